@@ -1,0 +1,1 @@
+"""Index sets, statistics, allocation, bias and the one driver loop."""

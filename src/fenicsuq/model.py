@@ -1,0 +1,109 @@
+"""The one seam between the estimators and a model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fenicsuq.sampling.inputs import Inputs, NormalInputs
+
+type Index = tuple[int, ...]
+type Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The random inputs of some samples."""
+
+    xi: Array
+    """(samples, dimension): the inputs that come from the point set, most important first."""
+
+    noise: Callable[[int], np.random.Generator] | None = None
+    """Row of `xi` -> a new generator of that sample's further randomness. None means zero noise."""
+
+    comm: Any = field(default=None, repr=False)
+    """The ranks that solve these samples together, each with the same batch. None means this rank alone."""
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Says that a model's outputs are the values of one curve at `x`, so that plots can draw a band."""
+
+    x: Sequence[float]
+    x_label: str
+    y_label: str
+
+
+class Model(ABC):
+    """Outputs as functions of random inputs, on a grid of discretisations from zero to `max_index`.
+
+    Only `prepare` and `evaluate` may communicate, and only over the communicator they are given:
+    every method can be called on one rank alone.
+    """
+
+    name: str = "model"
+    max_index: Index
+    inputs: Inputs = NormalInputs()
+    curve: Curve | None = None
+
+    finest_is_target: bool = False
+    """The answer sought is the one on `max_index` itself, not the limit of ever finer indices."""
+
+    can_share_samples: bool = False
+    """Whether several ranks can solve one sample together."""
+
+    notes: tuple[str, ...] = ()
+    """Sentences that every result of this model should carry."""
+
+    @abstractmethod
+    def dimension(self, index: Index) -> int:
+        """How many columns of `Batch.xi` a group needs whose finest member is `index`."""
+
+    @abstractmethod
+    def cost(self, index: Index) -> float:
+        """The work of one solve, in any unit. Never measured, so that a seed fixes the result."""
+
+    @abstractmethod
+    def evaluate(self, indices: Sequence[Index], batch: Batch) -> Array:
+        """The outputs, (indices, samples, outputs), on a group of coupled indices, the finest first.
+
+        The outputs on an index must have the same law in every group, or the sum does not telescope.
+        A sample that fails raises, or has NaN outputs.
+        """
+
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """A digest of all that decides the outputs, equal in every process. A store checks it.
+
+        It leaves out `max_index` where it can, so that a finer level can be added to a stored run.
+        """
+
+    def prepare(self, indices: Sequence[Index], comm: Any = None) -> None:  # noqa: B027
+        """Do the set-up that `evaluate` would otherwise do at first use, so that it is not timed."""
+
+    def output_names(self) -> Sequence[str] | None:
+        """One name for each output, or None to have them numbered."""
+        return None
+
+    def batch_size(self, index: Index) -> int | None:
+        """How many samples to evaluate at a time: about 0.05 s of work. Never measured."""
+        return None
+
+    def dofs(self, index: Index) -> int | None:
+        """The number of unknowns, if the model has such a thing."""
+        return None
+
+    def describe(self, index: Index) -> str:
+        """A few words for the table of levels, such as 'degree 3'."""
+        return ""
+
+    def direction_names(self) -> Sequence[str]:
+        """What each entry of an index refines."""
+        return ["level"] if len(self.max_index) == 1 else [f"axis {d}" for d in range(len(self.max_index))]
+
+    def how_to_refine(self, direction: int) -> str:
+        """What the user must do when a direction ends too coarse, such as 'add a higher degree'."""
+        return f"raise max_index[{direction}] above {self.max_index[direction]}"

@@ -1,0 +1,1 @@
+"""Uniform points and their maps to the distributions of the inputs."""

@@ -1,0 +1,51 @@
+"""Distributions of a model's inputs, as maps from the open unit interval."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr, ndtri
+
+from fenicsuq.errors import InputError, require_finite, require_positive
+
+
+@dataclass(frozen=True)
+class NormalInputs:
+    """Independent standard normal inputs."""
+
+    def from_uniform(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+        return ndtri(points)
+
+
+@dataclass(frozen=True)
+class TruncatedNormalInputs:
+    """Standard normal inputs, conditioned on lying in [-bound, bound]."""
+
+    bound: float = 2.0
+
+    def __post_init__(self) -> None:
+        require_positive("bound", self.bound)
+
+    def from_uniform(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+        tail = ndtr(-self.bound)
+        return np.clip(ndtri(tail + (1 - 2 * tail) * points), -self.bound, self.bound)
+
+
+@dataclass(frozen=True)
+class UniformInputs:
+    """Independent inputs, uniform between `low` and `high`."""
+
+    low: float = 0.0
+    high: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_finite("low", self.low)
+        require_finite("high", self.high)
+        if self.low >= self.high:
+            raise InputError(f"low must be below high, but they are {self.low} and {self.high}")
+
+    def from_uniform(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+        return self.low + (self.high - self.low) * points
+
+
+type Inputs = NormalInputs | TruncatedNormalInputs | UniformInputs
