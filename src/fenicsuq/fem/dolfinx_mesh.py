@@ -1,0 +1,88 @@
+"""A mesh in DOLFINx's hands, with its groups."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+
+from fenicsuq.errors import InputError
+from fenicsuq.fem.topology import find_sets, local_entities
+
+if TYPE_CHECKING:
+    from fenicsuq.fem.mesh import Mesh
+
+
+class DolfinxMesh:
+    """`mesh` is the DOLFINx mesh. `cell_numbers` holds the row of `Mesh.cells` for each cell of this rank.
+
+    DOLFINx renumbers cells and vertices, but keeps the order of a cell's corners.
+    """
+
+    def __init__(self, source: "Mesh", comm: Any = None):
+        comm = MPI.COMM_SELF if comm is None else comm
+        (points, cells), degree = source.geometry(), source.geometry_degree
+        variant = basix.LagrangeVariant.equispaced if degree > 2 else basix.LagrangeVariant.unset
+        element = basix.ufl.element("Lagrange", source.cell_type, degree, variant, shape=(source.dim,))
+        share = [np.array_split(rows, comm.size)[comm.rank] for rows in (cells, points)]
+        partitioner = None
+        if comm.size > 1:
+            partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
+        self.source = source
+        self.mesh = dolfinx.mesh.create_mesh(comm, share[0], ufl.Mesh(element), share[1], partitioner)
+        self.cell_numbers = np.asarray(self.mesh.topology.original_cell_index)
+
+    def cells(self, name: str) -> np.ndarray:
+        return np.flatnonzero(np.isin(self.cell_numbers, self.source.cells_in(name))).astype(np.int32)
+
+    def facets(self, name: str) -> np.ndarray:
+        return self._entities(self.source.dim - 1, self.source.facets_in(name))
+
+    def vertices(self, name: str) -> np.ndarray:
+        return self._entities(0, self.source.vertices_in(name)[:, None])
+
+    def _entities(self, dim: int, vertices: np.ndarray) -> np.ndarray:
+        """This rank's numbers of the entities with these vertices."""
+        topology = self.mesh.topology
+        topology.create_connectivity(topology.dim, dim)
+        topology.create_connectivity(dim, topology.dim)
+        local = local_entities(self.source.cell_type, dim)
+        corners = self.source.cells[self.cell_numbers]
+        near = np.flatnonzero(np.isin(corners, vertices).any(axis=1))
+        found = find_sets(corners[near][:, local].reshape(-1, local.shape[1]), vertices)
+        numbers = topology.connectivity(topology.dim, dim).array.reshape(-1, len(local))[near].ravel()
+        return np.unique(numbers[found[found >= 0]]).astype(np.int32)
+
+    def cell_tag(self, name: str) -> int:
+        self.source.cells_in(name)
+        return 1 + list(self.source.cell_groups).index(name)
+
+    def facet_tag(self, name: str) -> int:
+        topology = self.source.topology
+        if (topology.facet_cells[topology.find(self.source.facets_in(name)), 1] >= 0).all():
+            raise InputError(f"the facets of {name!r} lie inside the mesh, but `ds` covers its boundary only")
+        return 1 + self.source.facet_group_names.index(name)
+
+    @cached_property
+    def dx(self) -> Any:
+        """The measure of the cells; `dx(cell_tag(name))` is that of a group."""
+        owned = self.mesh.topology.index_map(self.source.dim).size_local
+        groups = [self.cells(name) for name in self.source.cell_groups]
+        domains = [(tag, cells[cells < owned]) for tag, cells in enumerate(groups, start=1)]
+        return ufl.Measure("dx", domain=self.mesh, subdomain_data=domains or None)
+
+    @cached_property
+    def ds(self) -> Any:
+        """The measure of the boundary; `ds(facet_tag(name))` is that of a group."""
+        topology, kind = self.mesh.topology, dolfinx.fem.IntegralType.exterior_facet
+        topology.create_connectivity(topology.dim - 1, topology.dim)
+        exterior = dolfinx.mesh.exterior_facet_indices(topology)
+        domains = []
+        for tag, name in enumerate(self.source.facet_group_names, start=1):
+            facets = np.intersect1d(self.facets(name), exterior).astype(np.int32)
+            domains.append((tag, dolfinx.fem.compute_integration_domains(kind, topology, facets)))
+        return ufl.Measure("ds", domain=self.mesh, subdomain_data=domains)

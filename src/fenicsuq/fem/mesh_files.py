@@ -1,0 +1,172 @@
+"""Reading users' meshes: gmsh's .geo and .msh, and XDMF."""
+
+import json
+import re
+import subprocess
+import sys
+import tempfile
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fenicsuq.cache import Arrays, cached_arrays, digest
+from fenicsuq.errors import InputError, require_choice, require_finite
+from fenicsuq.fem.mesh import CELL_DIMENSIONS, Mesh, shape_functions
+from fenicsuq.fem.topology import find_sets, number_sets
+from fenicsuq.text_files import decode, read_bytes
+
+_BUILT_IN = "builtin:"
+_HEADER = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s")
+_QUOTED = re.compile(r'"([^"\n]+)"')
+
+
+def read_mesh(path: str | PathLike[str], /, **parameters: float) -> Mesh:
+    """A mesh with its named groups, from a .geo, .msh or .xdmf file.
+
+    `parameters` set the constants that a .geo file declares with `DefineConstant`. A path such as
+    "builtin:slope.geo" names a source that comes with the package.
+    """
+    file = _locate(path)
+    suffix = file.suffix.lower()
+    if suffix not in (".geo", ".msh", ".xdmf", ".xmf"):
+        raise InputError(f"cannot read {file}: a mesh file must end in .geo, .msh or .xdmf")
+    if parameters and suffix != ".geo":
+        raise InputError(f"only a .geo file takes parameters such as {next(iter(parameters))!r}, not {file}")
+    for name, value in parameters.items():
+        require_finite(name, value)
+    content = read_bytes(file)
+    try:
+        if suffix == ".geo":
+            return _tidy(_read_geo(file, content, {name: float(v) for name, v in parameters.items()}))
+        if suffix == ".msh":
+            return _tidy(_cached(content, lambda: _run_gmsh(_clean_msh(content), file, {})))
+        from fenicsuq.fem.xdmf import read_xdmf
+
+        return _tidy(read_xdmf(file, content))
+    except InputError as error:
+        raise InputError(f"cannot read {file}: {error}") from None
+
+
+def _locate(path: str | PathLike[str]) -> Path:
+    if not str(path).startswith(_BUILT_IN):
+        return Path(path).expanduser()
+    package, name = Path(__file__).parents[1], str(path).removeprefix(_BUILT_IN)
+    folder = package / "meshes" if (package / "meshes").is_dir() else package.parents[1] / "meshes"
+    require_choice("built-in mesh", name, sorted(source.name for source in folder.glob("*.geo")))
+    return folder / name
+
+
+def _cached(key: Any, read: Any) -> Arrays:
+    def pack() -> Arrays:
+        arrays = read()
+        return {"names": np.array(list(arrays))} | {f"arr_{n}": a for n, a in enumerate(arrays.values())}
+
+    code = Path(__file__).read_bytes() + Path(__file__).with_name("gmsh_process.py").read_bytes()
+    return _unpack(cached_arrays("meshes", (digest(code), key), pack))
+
+
+def _unpack(stored: Arrays) -> Arrays:
+    return {str(name): stored[f"arr_{n}"] for n, name in enumerate(stored["names"])}
+
+
+def _sources(file: Path, found: dict[Path, bytes]) -> dict[Path, bytes]:
+    """A script and the files that it names, such as includes and CAD models."""
+    found[file] = read_bytes(file)
+    for name in _QUOTED.findall(decode(found[file])) if file.suffix.lower() == ".geo" else ():
+        other = (file.parent / name[:200]).resolve()
+        if other.is_file() and other not in found:
+            _sources(other, found)
+    return found
+
+
+def _read_geo(file: Path, content: bytes, parameters: dict[str, float]) -> Arrays:
+    def absolute(match: re.Match[str]) -> str:
+        return f'{match[1]}"{(file.parent / match[2]).resolve()}"'
+
+    # The clean copy lies in another folder, so the paths in it must not be relative.
+    script = re.sub(r'((?:Include|Merge|ShapeFromFile\s*\()\s*)"([^"\n]+)"', absolute, decode(content))
+    key = list(_sources(file.resolve(), {}).values()), parameters
+    return _cached(key, lambda: _run_gmsh(f"{script}\n".encode(), file, parameters))
+
+
+def _clean_msh(content: bytes) -> bytes:
+    """The file as gmsh itself would have written it: UTF-8 with plain line ends, unless it is binary."""
+    header = _HEADER.search(content[:200])
+    if header and header[2] == b"1":
+        clean = content[header.start() :]
+    else:
+        clean = "".join(f"{line}\n" for line in map(str.strip, decode(content).split("\n")) if line).encode()
+    # Without this check gmsh would run the file as a script.
+    if not clean.startswith((b"$MeshFormat", b"$Comments")):
+        raise InputError("it does not begin with $MeshFormat; save it from gmsh in format 2.2 or 4.1")
+    if b"$EndElements" not in clean:
+        raise InputError("it has no complete $Elements section; it may have been cut short")
+    return clean
+
+
+def _run_gmsh(content: bytes, file: Path, parameters: Mapping[str, float]) -> Arrays:
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = Path(folder, f"mesh{file.suffix.lower()}"), Path(folder, "mesh.npz")
+        source.write_bytes(content)
+        script = Path(__file__).with_name("gmsh_process.py")
+        command = [sys.executable, "-P", str(script), str(source), str(target), json.dumps(parameters)]
+        done = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL, check=False)
+        if not target.exists():
+            lines = decode(done.stderr).strip().splitlines()
+            cause = lines[-1] if done.returncode == 1 and lines else "gmsh crashed on it; it may be damaged"
+            raise InputError(cause.replace(str(source), file.name))
+        with np.load(target) as stored:
+            return _unpack(stored)
+
+
+def _tidy(arrays: Arrays) -> Mesh:
+    """The mesh without unused nodes, repeated cells and constant coordinates."""
+    cell_type = str(arrays["cell_type"])
+    dim = CELL_DIMENSIONS[cell_type]
+    # Format 2.2 repeats a cell for each group that it is in.
+    kept = np.sort(number_sets(arrays["cells"])[0])
+    tags, cells = np.unique(arrays["cells"][kept], return_inverse=True)
+    rows = find_sets(arrays["tags"][:, None], tags[:, None]) if tags.min() >= 0 else np.array([-1])
+    if (rows < 0).any():
+        raise InputError("a cell refers to a node that is not in the file")
+    points = arrays["points"][rows]
+    extent = np.ptp(points, axis=0)
+    axes = np.flatnonzero(~(extent <= 1e-10 * extent.max()))
+    if len(axes) > dim:
+        raise InputError(
+            f"its {cell_type} cells span {len(axes)} directions; if they are the boundary of a body, "
+            "put the body in a physical group too (curves and shells are not supported)"
+        )
+    mesh = Mesh(points[:, axes], cells, cell_type)
+    curved = arrays["curved"][kept][..., axes] if "curved" in arrays else None
+    if curved is not None:
+        straight = mesh.map_points(shape_functions(cell_type, curved.shape[1]).points)
+        curved = None if np.abs(curved - straight).max() < 1e-9 * extent.max() else curved
+    if (flat := np.flatnonzero(mesh.volumes <= 1e-14 * mesh.volumes.max())).size:
+        raise InputError(f"the cell at {mesh.midpoints[flat[0]].tolist()} has no volume")
+    return Mesh(mesh.points, mesh.cells, cell_type, *_groups(arrays, mesh, tags), curved)
+
+
+def _groups(arrays: Arrays, mesh: Mesh, tags: np.ndarray) -> tuple[dict, dict, dict]:
+    """The groups of cells, facets and points. A group of edges in 3D becomes one of points."""
+    cells, facets, points = {}, {}, {}
+    for key in (key for key in arrays if key.startswith("group ")):
+        _, dim, name = key.split(" ", 2)
+        nodes = arrays[key][np.isin(arrays[key], tags).all(axis=1)]
+        vertices = np.searchsorted(tags, nodes)
+        # What lies off the cells, such as the centre of an arc, is of no use to a model.
+        if int(dim) == mesh.dim:
+            found = find_sets(mesh.cells, vertices)
+            cells[name] = np.unique(found[found >= 0])
+        elif int(dim) == mesh.dim - 1:
+            found = mesh.topology.find(vertices)
+            facets[name] = mesh.topology.facets[np.unique(found[found >= 0])]
+        else:
+            points[name] = np.unique(vertices)
+    cells, facets, points = (
+        {n: g for n, g in groups.items() if len(g)} for groups in (cells, facets, points)
+    )
+    return cells, facets, points

@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+from support import run_python
+
+import fenicsuq as fq
+
+CELL_TYPES = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+
+
+def small_box(cell_type):
+    dim = CELL_TYPES[cell_type]
+    box = fq.box_mesh((0, 0, 0)[:dim], (2, 3, 5)[:dim], (2, 1, 3)[:dim], cell_type)
+    half = np.flatnonzero(box.midpoints[:, 0] < 1)
+    return fq.Mesh(box.points, box.cells, cell_type, {"half": half}, box.facet_groups, {"origin": [0]})
+
+
+@pytest.mark.parametrize("cell_type", CELL_TYPES)
+def test_refinement_is_nested_conforming_and_keeps_groups(cell_type):
+    coarse = small_box(cell_type).refined()
+    fine, dim = coarse.refined(), coarse.dim
+    assert fine is coarse.parent.refined(2)
+    assert fine.volumes.sum() == pytest.approx(np.prod((2, 3, 5)[:dim]))
+    assert fine.volumes == pytest.approx(coarse.volumes[fine.parent_cells] / 2**dim)
+    assert fine.midpoints.reshape(-1, 2**dim, dim).mean(axis=1) == pytest.approx(coarse.midpoints)
+    assert len(fine.points) == np.prod((9, 5, 13)[:dim])
+    sides = np.concatenate([fine.topology.find(facets) for facets in fine.facet_groups.values()])
+    assert np.array_equal(np.sort(sides), fine.topology.exterior)
+    assert np.array_equal(fine.vertices_in("right"), np.flatnonzero(fine.points[:, 0] == 2))
+    assert np.array_equal(fine.cells_in("half"), np.flatnonzero(fine.midpoints[:, 0] < 1))
+    assert not fine.points[fine.vertices_in("origin")].any()
+
+
+@pytest.mark.parametrize("cell_type", CELL_TYPES)
+def test_dolfinx_gets_the_same_cells_and_groups(cell_type):
+    import dolfinx
+
+    mesh = small_box(cell_type).refined()
+    made, dim = mesh.to_dolfinx(), mesh.dim
+    corners = made.mesh.geometry.x[made.mesh.geometry.dofmaps[0]][..., :dim]
+    assert np.array_equal(corners, mesh.points[mesh.cells[made.cell_numbers]])
+    right = dolfinx.mesh.locate_entities(made.mesh, dim - 1, lambda x: x[0] == 2)
+    assert np.array_equal(made.facets("right"), right)
+    origin = dolfinx.mesh.locate_entities(made.mesh, 0, lambda x: ~x.any(axis=0))
+    assert np.array_equal(made.vertices("origin"), origin)
+
+
+def test_measures_of_overlapping_groups_on_two_ranks():
+    script = """
+import fenicsuq as fq, dolfinx, numpy as np
+from mpi4py import MPI
+box = fq.box_mesh((0, 0), (2, 3), (4, 4), "triangle")
+half = {"half": np.flatnonzero(box.midpoints[:, 0] < 1)}
+made = fq.Mesh(box.points, box.cells, "triangle", half, box.facet_groups).to_dolfinx(MPI.COMM_WORLD)
+form = 1 * made.dx(made.cell_tag("half")) + 10 * made.ds(made.facet_tag("top"))
+form += 100 * made.ds(made.facet_tag("boundary"))
+total = MPI.COMM_WORLD.allreduce(dolfinx.fem.assemble_scalar(dolfinx.fem.form(form)))
+assert abs(total - 1023) < 1e-9, total
+"""
+    run_python("-c", script, ranks=2)
+
+
+def test_digest_follows_content():
+    assert small_box("triangle").digest == small_box("triangle").digest
+    plain = fq.box_mesh((0, 0), (2, 3), (2, 1), "triangle")
+    assert len({plain.digest, small_box("triangle").digest, plain.refined().digest}) == 3
+
+
+@pytest.mark.parametrize(
+    ("request_", "message"),
+    [
+        (lambda mesh: mesh.refined(40), "40 refinements would give about 4.8e24 cells"),
+        (lambda mesh: mesh.facets_in("rigth"), "did you mean 'right'.*left, right, bottom, top, boundary"),
+        (lambda mesh: mesh.facets_in("half"), "'half' is a group of cells"),
+        (lambda mesh: fq.box_mesh((0, 0), (1, 1), (2, 0)), "at least 1"),
+        (lambda mesh: fq.box_mesh((0, 0), (1, 1), (2, 2), "hexahedron"), "triangle, quadrilateral"),
+        (lambda mesh: fq.Mesh(mesh.points, mesh.cells + 1, "triangle"), "from 0 to 5"),
+    ],
+)
+def test_bad_requests_name_their_cause(request_, message):
+    with pytest.raises(fq.InputError, match=message):
+        request_(small_box("triangle"))
