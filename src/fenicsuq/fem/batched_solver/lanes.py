@@ -1,0 +1,194 @@
+"""A Numba type for one number of each of several samples, which compiles to SIMD registers.
+
+Numba does not reliably vectorise short loops over samples, nor keep their sums in registers. With this
+type a kernel reads like scalar code, and LLVM maps it to AVX-512, AVX2 or NEON, whichever there is.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from fenicsuq.model import Array
+
+LANES = 8
+
+WIDE = (0,) * LANES
+NARROW = (0,)
+"""Widths. They are tuples because a tuple's length is part of its type, and so known when compiling."""
+
+# Kernels allocate nothing, so they can do without reference counts, which are slow and slow to compile.
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+kernel = numba.njit(cache=True, **_OPTIONS)
+subroutine = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+inlined = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+
+
+def aligned_empty(*shape: int) -> Array:
+    """An uninitialised array that starts on a cache line, so that no load of lanes straddles two."""
+    size = math.prod(shape)
+    memory = np.empty(size + LANES)
+    start = -memory.ctypes.data % (8 * LANES) // 8
+    return memory[start : start + size].reshape(shape)
+
+
+class Lanes(types.Type):
+    def __init__(self, width: int):
+        self.width = width
+        super().__init__(f"Lanes{width}")
+
+
+class LanesPointer(types.Type):
+    """Supports `pointer[i]`, `pointer[i] = value` and `pointer + i`, without bounds checks."""
+
+    def __init__(self, width: int):
+        self.width = width
+        super().__init__(f"LanesPointer{width}")
+
+
+def _vector(width: int) -> ir.VectorType:
+    return ir.VectorType(ir.DoubleType(), width)
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes):
+        super().__init__(manager, kind, _vector(kind.width))
+
+
+@register_model(LanesPointer)
+class _PointerModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: LanesPointer):
+        super().__init__(manager, kind, _vector(kind.width).as_pointer())
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any, width: int) -> Any:
+    """Lanes as they are, and a number copied to every lane."""
+    if isinstance(kind, Lanes):
+        return value
+    blank, index = ir.Constant(_vector(width), ir.Undefined), ir.IntType(32)
+    first = builder.insert_element(blank, context.cast(builder, value, kind, types.float64), index(0))
+    return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(index, width), None))
+
+
+def _spread_all(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    width = signature.return_type.width
+    return [_spread(context, builder, *pair, width) for pair in zip(values, signature.args, strict=True)]
+
+
+def _call_llvm(builder: Any, name: str, *values: Any) -> Any:
+    vector = values[0].type
+    signature = ir.FunctionType(vector, [vector] * len(values))
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{vector.count}f64")
+    return builder.call(function, values)
+
+
+def _lanewise(build: Callable[..., Any], *kinds: Any) -> Any:
+    """The typing and the code of an operation on lanes, any of whose operands may be a plain number."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return build(builder, *_spread_all(context, builder, signature, values))
+
+    return next(kind for kind in kinds if isinstance(kind, Lanes))(*kinds), generate
+
+
+@intrinsic
+def lanes_of(_: Any, array: Any, width: Any) -> Any:
+    """A pointer to the array's memory, in steps of `len(width)` numbers. The array must outlive it."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        return builder.bitcast(data, _vector(len(width)).as_pointer())
+
+    return LanesPointer(len(width))(array, width), generate
+
+
+@intrinsic
+def address(_: Any, pointer: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], cgutils.voidptr_t)
+
+    return types.voidptr(pointer), generate
+
+
+@intrinsic
+def filled(_: Any, like: Any, number: Any) -> Any:
+    """A number in every lane, as wide as `like`, which is lanes or a pointer to them."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _spread(context, builder, values[1], number, like.width)
+
+    return Lanes(like.width)(like, number), generate
+
+
+@intrinsic
+def sqrt(_: Any, x: Any) -> Any:
+    return _lanewise(lambda builder, value: _call_llvm(builder, "sqrt", value), x)
+
+
+@intrinsic
+def where_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """Lane by lane, `then if left < right else otherwise`. NaN is less than nothing."""
+
+    def build(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", left, right), then, otherwise)
+
+    return _lanewise(build, left, right, then, otherwise)
+
+
+def _define_arithmetic(instruction: str, symbol: Any) -> None:
+    @type_callable(symbol)
+    def result_type(_: Any) -> Any:
+        return lambda left, right: next((kind for kind in (left, right) if isinstance(kind, Lanes)), None)
+
+    @lower_builtin(symbol, Lanes, Lanes)
+    @lower_builtin(symbol, Lanes, types.Number)
+    @lower_builtin(symbol, types.Number, Lanes)
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        # "contract" lets a product and a sum fuse into one instruction.
+        operands = _spread_all(context, builder, signature, values)
+        return getattr(builder, instruction)(*operands, flags=["contract"])
+
+
+for _instruction, _name in {"fadd": "add", "fsub": "sub", "fmul": "mul", "fdiv": "truediv"}.items():
+    _define_arithmetic(_instruction, getattr(operator, _name))
+    _define_arithmetic(_instruction, getattr(operator, f"i{_name}"))
+
+
+@type_callable(operator.add)
+def _type_of_advance(_: Any) -> Any:
+    return lambda pointer, offset: pointer if isinstance(pointer, LanesPointer) else None
+
+
+@type_callable(operator.getitem)
+def _type_of_load(_: Any) -> Any:
+    return lambda pointer, offset: Lanes(pointer.width) if isinstance(pointer, LanesPointer) else None
+
+
+@type_callable(operator.setitem)
+def _type_of_store(_: Any) -> Any:
+    return lambda pointer, offset, value: types.void if isinstance(pointer, LanesPointer) else None
+
+
+@lower_builtin(operator.add, LanesPointer, types.Integer)
+def _advance(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    offset = context.cast(builder, values[1], signature.args[1], types.intp)
+    return builder.gep(values[0], [offset], inbounds=True)
+
+
+@lower_builtin(operator.getitem, LanesPointer, types.Integer)
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.load(_advance(context, builder, signature, values), align=8)
+
+
+@lower_builtin(operator.setitem, LanesPointer, types.Integer, types.Any)
+def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    value = _spread(context, builder, values[2], signature.args[2], signature.args[0].width)
+    builder.store(value, _advance(context, builder, signature, values), align=8)
+    return context.get_dummy_value()
