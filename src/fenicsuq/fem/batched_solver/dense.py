@@ -24,17 +24,17 @@ _DEPTH, _HEIGHT = 64, 96
 
 
 @inlined
-def _gather(entries: Any, stride: int) -> Any:
+def gather(entries: Any, stride: int) -> Any:
     return entries[0], entries[stride], entries[2 * stride], entries[3 * stride]
 
 
 @inlined
-def _scatter(entries: Any, stride: int, values: Any) -> None:
+def scatter(entries: Any, stride: int, values: Any) -> None:
     entries[0], entries[stride], entries[2 * stride], entries[3 * stride] = values
 
 
 @inlined
-def _less(sums: Any, values: Any, scale: Any) -> Any:
+def less(sums: Any, values: Any, scale: Any) -> Any:
     return (
         sums[0] - values[0] * scale,
         sums[1] - values[1] * scale,
@@ -46,16 +46,16 @@ def _less(sums: Any, values: Any, scale: Any) -> Any:
 @inlined
 def _subtract_tile(tile: Any, tile_stride: int, left: Any, right: Any, stride: int, depth: int) -> None:
     """tile -= left @ right.T, where both have four rows of `depth` entries."""
-    first, second = _gather(tile, tile_stride), _gather(tile + 1, tile_stride)
-    third, fourth = _gather(tile + 2, tile_stride), _gather(tile + 3, tile_stride)
+    first, second = gather(tile, tile_stride), gather(tile + 1, tile_stride)
+    third, fourth = gather(tile + 2, tile_stride), gather(tile + 3, tile_stride)
     for k in range(depth):
-        column, row = _gather(left + k, stride), _gather(right + k, stride)
-        first, second = _less(first, column, row[0]), _less(second, column, row[1])
-        third, fourth = _less(third, column, row[2]), _less(fourth, column, row[3])
-    _scatter(tile, tile_stride, first)
-    _scatter(tile + 1, tile_stride, second)
-    _scatter(tile + 2, tile_stride, third)
-    _scatter(tile + 3, tile_stride, fourth)
+        column, row = gather(left + k, stride), gather(right + k, stride)
+        first, second = less(first, column, row[0]), less(second, column, row[1])
+        third, fourth = less(third, column, row[2]), less(fourth, column, row[3])
+    scatter(tile, tile_stride, first)
+    scatter(tile + 1, tile_stride, second)
+    scatter(tile + 2, tile_stride, third)
+    scatter(tile + 3, tile_stride, fourth)
 
 
 @subroutine
@@ -83,11 +83,11 @@ def _finish_column(panel: Any, pivots: int, height: int, column: int, start: int
     pivot_row[column] = inverse
     for i in range(column + 1, height, TILE):
         rows = panel + i * pivots
-        sums = _gather(rows + column, pivots)
+        sums = gather(rows + column, pivots)
         for k in range(start, column):
-            sums = _less(sums, _gather(rows + k, pivots), pivot_row[k])
+            sums = less(sums, gather(rows + k, pivots), pivot_row[k])
         scaled = sums[0] * inverse, sums[1] * inverse, sums[2] * inverse, sums[3] * inverse
-        _scatter(rows + column, pivots, scaled)
+        scatter(rows + column, pivots, scaled)
 
 
 def _eliminate_lanes(panel, square, pivots, rest, stride):  # type: ignore[no-untyped-def]

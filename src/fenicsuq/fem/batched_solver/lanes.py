@@ -110,11 +110,34 @@ def lanes_of(_: Any, array: Any, width: Any) -> Any:
 
 
 @intrinsic
-def address(_: Any, pointer: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.bitcast(values[0], cgutils.voidptr_t)
+def numbers_of(_: Any, array: Any) -> Any:
+    """A pointer to the array's entries one by one, which spares the test for a negative index."""
 
-    return types.voidptr(pointer), generate
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.make_array(array)(context, builder, values[0]).data
+
+    return types.CPointer(array.dtype)(array), generate
+
+
+@intrinsic
+def call_loop(_: Any, address: Any, count: Any, pointers: Any) -> Any:
+    """Call the machine code `loop(count, *pointers)`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        arguments = [values[1], *cgutils.unpack_tuple(builder, values[2])]
+        prototype = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+        builder.call(builder.inttoptr(values[0], prototype.as_pointer()), arguments)
+
+    return types.void(types.int64, types.int64, pointers), generate
+
+
+@intrinsic
+def any_positive(_: Any, x: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        positive, bits = builder.fcmp_ordered(">", values[0], values[0].type(None)), ir.IntType(x.width)
+        return builder.icmp_unsigned("!=", builder.bitcast(positive, bits), bits(0))
+
+    return types.boolean(x), generate
 
 
 @intrinsic
