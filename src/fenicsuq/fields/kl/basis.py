@@ -1,0 +1,91 @@
+"""What every Karhunen-Loève basis offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from fenicsuq.errors import InputError
+from fenicsuq.model import Array
+
+MAX_TERMS = 100_000
+SECONDS_PER_PRODUCT = 3e-11
+"""The modelled cost of one multiplication and addition within a product of matrices."""
+
+_BLOCK_ENTRIES = 2**20
+
+
+@dataclass(frozen=True)
+class Truncation:
+    """Keep `terms` terms, or else the fewest that hold `share` of the variance."""
+
+    terms: int | None = None
+    share: float = 1.0
+
+    def count(self, shares: Array) -> int:
+        """How many terms to keep of those with these shares. More than there are if they fall short."""
+        return self.terms or int(np.searchsorted(np.cumsum(shares), self.share)) + 1
+
+    def refusal(self, limit: int, reason: str) -> InputError:
+        asked = f"{self.terms} terms are" if self.terms else f"a share of {self.share} needs"
+        return InputError(f"{asked} more than the {limit} terms {reason}; ask for less, or use an SPDEField")
+
+
+class Basis(ABC):
+    eigenvalues: Array
+    """(terms,), falling."""
+
+    total_variance: float
+    """The sum of all positive eigenvalues, those beyond the truncation too."""
+
+    negative_share: float = 0.0
+    """The size of the negative eigenvalues, which are dropped, over `total_variance`."""
+
+    width: int
+    """How many numbers `_modes` holds for each point while it works."""
+
+    @abstractmethod
+    def _modes(self, points: Array, terms: int) -> Array:
+        """`modes` for a block of points."""
+
+    def _blocks(self, points: Array) -> Iterator[slice]:
+        size = max(64, _BLOCK_ENTRIES // self.width)
+        return (slice(start, start + size) for start in range(0, len(points), size))
+
+    def modes(self, points: Array, terms: int) -> Array:
+        """(terms, points): the eigenfunctions, each times the root of its eigenvalue."""
+        modes = np.empty((terms, len(points)))
+        for block in self._blocks(points):
+            modes[:, block] = self._modes(points[block], terms)
+        return modes
+
+    def summation(self, points: Array) -> Callable[[Array], Array]:
+        """The map from xi (samples, terms) to `xi @ modes`, for when the modes are too many to keep."""
+
+        def in_blocks(xi: Array) -> Array:
+            values = np.empty((len(xi), len(points)))
+            for block in self._blocks(points):
+                values[:, block] = self._sum(points[block], xi)
+            return values
+
+        return in_blocks
+
+    def _sum(self, points: Array, xi: Array) -> Array:
+        return xi @ self._modes(points, xi.shape[1])
+
+    def summation_seconds(self, points: int, terms: int) -> float:
+        """The modelled cost of `summation` for a sample, in a batch of a few."""
+        return points * self.width * 1e-9
+
+
+def falling_order(eigenvalues: Array) -> np.ndarray:
+    """Sorts from the largest. Values that are equal but for round-off stay in their given order."""
+    order = np.argsort(-eigenvalues, kind="stable")
+    return order[np.lexsort((order, tie_labels(eigenvalues[order])))]
+
+
+def tie_labels(falling: Array) -> np.ndarray:
+    """Rising labels, equal for eigenvalues that are equal but for round-off."""
+    gaps = -np.diff(falling, prepend=falling[:1])
+    return np.cumsum(gaps > 1e-9 * np.abs(falling) + 1e-15 * falling[:1] * (falling > 1e-13 * falling[:1]))

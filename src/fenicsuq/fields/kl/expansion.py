@@ -1,0 +1,149 @@
+"""A random field as a truncated Karhunen-Loève expansion on a region."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fenicsuq.cache import cached_arrays, digest
+from fenicsuq.fields.covariance import Covariance, Stationary
+from fenicsuq.fields.field import BoundField, Sampler, Sites
+from fenicsuq.fields.kl.basis import SECONDS_PER_PRODUCT, Basis, Truncation
+from fenicsuq.fields.kl.nystrom import VERSION, NystromBasis, term_limit
+from fenicsuq.fields.kl.separable import ProductBasis, axis_factor
+from fenicsuq.fields.marginals import Marginal
+from fenicsuq.fields.region import Box, Region, bounding_box, region_digest, volume
+from fenicsuq.model import Array, Batch
+
+_KEPT_ENTRIES = 2**25
+"""The largest matrix of modes, terms times points, that a level keeps in memory: 256 MB."""
+
+_CACHED_ENTRIES = 2**22
+_SECONDS_PER_TRANSFORM = 2e-9
+
+
+class Expansion(BoundField):
+    """marginal(sum of sqrt(eigenvalue) eigenfunction(x) xi), with one basis for all levels."""
+
+    def __init__(
+        self, covariance: Covariance, marginal: Marginal, region: Region, terms: Sequence[int], share: float
+    ):
+        self._marginal, self._covariance = marginal, covariance
+        self._truncation = Truncation(terms[-1]) if terms else Truncation(share=share)
+        box = bounding_box(region)
+        self._dim = len(box.low)
+        fills_box = math.isclose(volume(region), volume(box), rel_tol=1e-9)
+        # Only a box has the structure that thousands of terms need. The field's law is the same on both.
+        many = isinstance(covariance, Stationary) and 2 * max(terms, default=0) > term_limit(
+            covariance, region
+        )
+        self._moved_to_box = many and not fills_box
+        self._region = box if fills_box or many else region
+        self._basis = self._make_basis()
+        self._terms = tuple(terms) or (len(self._basis.eigenvalues),)
+        self._steps = len(self._terms)
+
+    def _make_basis(self) -> Basis:
+        if isinstance(self._region, Box):
+            lengths = self._covariance._lengths(len(self._region.low))
+            if factor := axis_factor(self._covariance, len(lengths)):
+                return ProductBasis(factor, lengths, self._region, self._truncation)
+        return NystromBasis(self._covariance, self._region, self._truncation)
+
+    @property
+    def eigenvalues(self) -> Array:
+        """One for each term, falling."""
+        return self._basis.eigenvalues.copy()
+
+    @property
+    def variance_share(self) -> float:
+        """The part of the Gaussian field's variance, averaged over the region, that the terms hold."""
+        return min(1.0, float(self._basis.eigenvalues.sum() / self._basis.total_variance))
+
+    @property
+    def negative_share(self) -> float:
+        """The size of the dropped negative eigenvalues over the sum of the positive ones."""
+        return self._basis.negative_share
+
+    def inputs(self, step: int = 0) -> int:
+        return self._terms[step]
+
+    def importance(self, step: int = 0) -> Array:
+        shares = self._basis.eigenvalues[: self._terms[step]] / self._basis.total_variance
+        # Rounded, so that round-off does not decide the order of two fields' inputs.
+        importance = (shares * self._marginal._relative_variance()).astype(np.float32)
+        return np.minimum.accumulate(importance).astype(float)
+
+    def sampler(self, sites: Sites, comm: Any = None) -> "ExpansionSampler":
+        return ExpansionSampler(self, np.asarray(sites.points, dtype=float))
+
+    def draw(self, members: Sequence[tuple[Any, int]], batch: Batch, stream: int = 0) -> list[Array]:
+        values = {
+            (sampler, step): self._marginal._transform(sampler.gaussian(batch.xi[:, : self._terms[step]]))
+            for sampler, step in dict.fromkeys(members)
+        }
+        return [values[sampler, step] for sampler, step in members]
+
+    def describe(self, step: int = 0) -> str:
+        return f"{self._terms[step]} term{'s' * (self._terms[step] > 1)}"
+
+    def notes(self) -> tuple[str, ...]:
+        where = " on the bounding box" if self._moved_to_box else ""
+        hold = "hold" if self._terms[-1] > 1 else "holds"
+        notes = [f"{self.describe(-1)} {hold} {100 * self.variance_share:.1f} % of the variance{where}."]
+        if self.negative_share > 1e-9:
+            notes.append(
+                "The kernel is not positive definite: negative eigenvalues worth "
+                f"{100 * self.negative_share:.2g} % of the variance were dropped."
+            )
+        return tuple(notes)
+
+    @cached_property
+    def _basis_digest(self) -> str:
+        kernel = self._covariance._identity(bounding_box(self._region))
+        return digest(VERSION, kernel, region_digest(self._region), self._truncation)
+
+    def fingerprint(self) -> str:
+        return digest(self._basis_digest, self._terms, self._marginal)
+
+
+class ExpansionSampler(Sampler):
+    """Keeps the modes at its points, as many as have been asked for, if they fit."""
+
+    def __init__(self, expansion: Expansion, points: Array):
+        self._expansion, self._basis, self._points = expansion, expansion._basis, points
+        self._modes = np.empty((0, len(points)))
+
+    def _fits(self, terms: int) -> bool:
+        return terms * len(self._points) <= _KEPT_ENTRIES
+
+    def cost(self, step: int = 0) -> float:
+        points, terms = len(self._points), self._expansion.inputs(step)
+        dense = points * terms * SECONDS_PER_PRODUCT
+        summing = dense if self._fits(terms) else self._basis.summation_seconds(points, terms)
+        return summing + points * _SECONDS_PER_TRANSFORM
+
+    @cached_property
+    def _summation(self) -> Callable[[Array], Array]:
+        return self._basis.summation(self._points)
+
+    def gaussian(self, xi: Array) -> Array:
+        """(samples, points), from as many terms as xi has columns."""
+        terms = xi.shape[1]
+        if not self._fits(terms):
+            return self._summation(xi)
+        if terms > len(self._modes):
+            self._modes = self._load_modes(terms)
+        return xi @ self._modes[:terms]
+
+    def _load_modes(self, terms: int) -> Array:
+        def compute() -> dict[str, Array]:
+            return {"modes": self._basis.modes(self._points, terms)}
+
+        if isinstance(self._basis, ProductBasis) or terms * len(self._points) > _CACHED_ENTRIES:
+            return compute()["modes"]
+        return cached_arrays("kl-modes", (self._expansion._basis_digest, self._points, terms), compute)[
+            "modes"
+        ]

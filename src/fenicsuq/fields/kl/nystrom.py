@@ -1,0 +1,171 @@
+"""Eigenpairs of a covariance on quadrature nodes, extended to any point by the covariance itself.
+
+Nyström's method, as in Blondeel et al. 2020, section 2.5. A stationary kernel on a box is unchanged
+by a mirror in each axis, so every eigenfunction is even or odd in each. That splits the eigenproblem
+into 2^dim small ones, one for each parity, on the nodes of one corner.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from fenicsuq.cache import Arrays, cached_arrays
+from fenicsuq.fields.covariance import Covariance, Stationary
+from fenicsuq.fields.kl.basis import Basis, Truncation, falling_order, tie_labels
+from fenicsuq.fields.kl.nodes import box_nodes, grid_shape, mesh_nodes
+from fenicsuq.fields.region import Box, Region, bounding_box, region_digest, tensor_points
+from fenicsuq.model import Array
+
+VERSION = 1
+_LARGEST_MATRIX = 6000
+_ROUND_OFF = 1e-13
+_SHARE_ERROR = 0.002
+
+
+def term_limit(covariance: Covariance, region: Region) -> int:
+    """The most terms that leave two nodes to each."""
+    return _LARGEST_MATRIX * _mirror_count(covariance, region) // 2
+
+
+def _mirror_count(covariance: Covariance, region: Region) -> int:
+    return 2 ** len(region.low) if isinstance(region, Box) and isinstance(covariance, Stationary) else 1
+
+
+class NystromBasis(Basis):
+    def __init__(self, covariance: Covariance, region: Region, truncation: Truncation):
+        self._covariance, self._region = covariance, region
+        key = (VERSION, covariance._identity(bounding_box(region)), region_digest(region), truncation)
+        stored = cached_arrays("kl", key, lambda: _solve_finely_enough(covariance, region, truncation))
+        self.eigenvalues = stored["eigenvalues"]
+        self.total_variance, self.negative_share = map(float, stored["totals"])
+        self._nodes = stored["nodes"]  # (mirrors, n, dim)
+        self._parities = stored["parities"]  # (terms,)
+        self._coefficients = stored["coefficients"]  # (terms, n)
+        self.width = self._nodes[..., 0].size
+
+    @cached_property
+    def _signs(self) -> Array:
+        return _mirror_signs(len(self._nodes))
+
+    def _modes(self, points: Array, terms: int) -> Array:
+        modes = np.empty((terms, len(points)))
+        for parity, kernel in enumerate(_kernels_by_parity(self._covariance, self._nodes, points)):
+            chosen = np.flatnonzero(self._parities[:terms] == parity)
+            modes[chosen] = self._coefficients[chosen] @ kernel
+        return modes
+
+    def _node_weights(self, xi: Array) -> Array:
+        """(samples, mirrors * n): a realisation is the kernel around each node, times these."""
+        parities = self._parities[: xi.shape[1]]
+        chosen = (np.flatnonzero(parities == parity) for parity in range(len(self._nodes)))
+        by_parity = np.stack([xi[:, terms] @ self._coefficients[terms] for terms in chosen], axis=1)
+        return (self._signs @ by_parity).reshape(len(xi), -1)
+
+    def summation(self, points: Array) -> Callable[[Array], Array]:
+        nodes = self._nodes.reshape(self.width, -1)
+
+        def in_blocks(weights: Array) -> Array:
+            return np.hstack(
+                [weights @ self._covariance._matrix(nodes, points[b]) for b in self._blocks(points)]
+            )
+
+        return lambda xi: in_blocks(self._node_weights(xi))
+
+
+def _mirror_signs(mirrors: int) -> Array:
+    """(parities, mirrors): the sign that a function of each parity takes in each mirror image."""
+    return (-1.0) ** np.bitwise_count(np.arange(mirrors)[:, None] & np.arange(mirrors))
+
+
+def _kernels_by_parity(covariance: Covariance, nodes: Array, points: Array) -> Array:
+    """(parities, n, points): the covariances with the nodes, summed with signs over their mirror images."""
+    kernel = covariance._matrix(nodes.reshape(-1, nodes.shape[2]), points)
+    return (_mirror_signs(len(nodes)) @ kernel.reshape(len(nodes), -1)).reshape(len(nodes), -1, len(points))
+
+
+def _nodes(covariance: Covariance, region: Region, count: int) -> tuple[Array, Array]:
+    """Nodes (mirrors, n, dim) and their weights (n,)."""
+    lengths = covariance._lengths(len(bounding_box(region).low))
+    if not isinstance(region, Box):
+        nodes, weights = mesh_nodes(region, lengths, count)
+        return nodes[None], weights
+    shape = grid_shape(region, lengths, count)
+    if _mirror_count(covariance, region) == 1:
+        nodes, weights = box_nodes(region, shape)
+        return nodes[None], weights
+    centre = region.low + region._sides / 2
+    nodes, weights = box_nodes(Box(centre, region.high), shape // 2)
+    mirrors = tensor_points([np.array([1.0, -1.0])] * len(shape))
+    return centre + mirrors[:, None] * (nodes - centre), weights
+
+
+def _solve_finely_enough(covariance: Covariance, region: Region, truncation: Truncation) -> Arrays:
+    """Add nodes until they resolve the terms that are kept, or the largest matrix is reached."""
+    limit = term_limit(covariance, region)
+    terms = truncation.terms or 1
+    count = 400 * max(2, _mirror_count(covariance, region))
+    while True:
+        if terms > limit:
+            raise truncation.refusal(limit, "that this kernel can have on this region")
+        count = min(max(count, 4 * terms), 2 * limit)
+        nodes, weights = _nodes(covariance, region, count)
+        eigenvalues, vectors = _eigenpairs(covariance, nodes, weights)
+        positive = np.sort(eigenvalues[eigenvalues > 0])[::-1]
+        terms = truncation.count(positive / positive.sum())
+        # Variance that the nodes cannot resolve is spread over all eigenvalues, and shows in the smallest.
+        share_error = terms * np.quantile(np.abs(eigenvalues), 0.1) / positive.sum()
+        resolved = count >= 4 * terms and (share_error <= _SHARE_ERROR or count >= limit)
+        if terms <= limit and (resolved or count == 2 * limit):
+            return _leading_terms(eigenvalues, vectors, weights, terms) | {"nodes": nodes}
+        del vectors
+        count *= 2
+
+
+def _eigenpairs(covariance: Covariance, nodes: Array, weights: Array) -> tuple[Array, Array]:
+    """Eigenvalues (parities, n), falling, and orthonormal eigenvectors (parities, n, n) as rows."""
+    from scipy.linalg import eigh
+
+    roots = np.sqrt(weights)
+    matrices = np.empty((len(nodes), len(roots), len(roots)))
+    for start in range(0, len(roots), 128):
+        block = slice(start, start + 128)
+        matrices[:, :, block] = _kernels_by_parity(covariance, nodes, nodes[0, block]) * roots[block]
+    eigenvalues = np.empty(matrices.shape[:2])
+    for parity, matrix in enumerate(matrices):
+        matrix *= roots[:, None]
+        values, vectors = eigh(matrix.T, overwrite_a=True, driver="evd")
+        eigenvalues[parity], matrix[:] = values[::-1], vectors.T[::-1]
+    return eigenvalues, matrices
+
+
+def _leading_terms(eigenvalues: Array, vectors: Array, weights: Array, terms: int) -> dict[str, np.ndarray]:
+    """Terms whose eigenvalue is negative or lost in round-off are zero, but keep their inputs."""
+    significant = np.abs(eigenvalues) > _ROUND_OFF * eigenvalues.max()
+    eigenvalues = np.where(significant, eigenvalues, 0.0)
+    total = eigenvalues[eigenvalues > 0].sum()
+    order = falling_order(eigenvalues.ravel())[:terms]
+    parities, ranks = np.divmod(order, eigenvalues.shape[1])
+    kept = np.maximum(eigenvalues[parities, ranks], 0.0)
+    for parity, values in enumerate(eigenvalues):
+        _fix_rotations(values, vectors[parity], np.count_nonzero(kept[parities == parity]))
+    coefficients = vectors[parities, ranks]
+    coefficients *= np.sqrt(weights / len(vectors))
+    coefficients /= np.sqrt(np.where(kept > 0, kept, np.inf))[:, None]
+    totals = np.array([total, np.abs(eigenvalues[eigenvalues < 0]).sum() / total])
+    return {"eigenvalues": kept, "parities": parities, "coefficients": coefficients, "totals": totals}
+
+
+def _fix_rotations(eigenvalues: Array, vectors: Array, count: int) -> None:
+    """Make the first `count` eigenvectors the same with every LAPACK.
+
+    Their signs are free, and so is a rotation among those of equal eigenvalue. Both are fixed by
+    Gram-Schmidt on the projections of some positive, irregular probe vectors.
+    """
+    labels = tie_labels(eigenvalues)
+    squares = np.arange(1, vectors.shape[1] + 1)[:, None] ** 2
+    for label in np.unique(labels[:count]):
+        tied = np.flatnonzero(labels == label)
+        probes = squares * np.sqrt(np.pi + np.arange(len(tied))) % 1
+        rotation, triangle = np.linalg.qr(vectors[tied] @ probes)
+        vectors[tied] = (rotation * np.copysign(1.0, triangle.diagonal())).T @ vectors[tied]

@@ -1,0 +1,92 @@
+"""Kernels that are a product over the axes: on a box, so are their eigenpairs."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fenicsuq.fields.covariance import Covariance, Exponential, Matern, SquaredExponential
+from fenicsuq.fields.kl.basis import MAX_TERMS, Basis, Truncation, falling_order
+from fenicsuq.fields.kl.nystrom import NystromBasis
+from fenicsuq.fields.region import Box, volume
+from fenicsuq.model import Array
+
+type Factor = Callable[[float, Box, int], Basis]
+"""(length, interval, terms) -> the basis along one axis, of at most that many terms."""
+
+
+def axis_factor(covariance: Covariance, dim: int) -> Factor | None:
+    """None if the kernel is no product."""
+    if isinstance(covariance, SquaredExponential):
+        return _squared_exponential_factor
+    exponential = isinstance(covariance, Matern | Exponential) and covariance.smoothness == 0.5
+    return ExponentialBasis if exponential and (dim == 1 or getattr(covariance, "norm") == 1) else None  # noqa: B009
+
+
+def _squared_exponential_factor(length: float, interval: Box, terms: int) -> Basis:
+    above_round_off = 20 + int(3 * volume(interval) / length)
+    return NystromBasis(SquaredExponential(length), interval, Truncation(min(terms, above_round_off)))
+
+
+class ExponentialBasis(Basis):
+    """The eigenpairs of exp(-|x - y| / length) on an interval (Ghanem and Spanos 1991, section 2.3.3)."""
+
+    def __init__(self, length: float, interval: Box, terms: int):
+        self.total_variance = side = volume(interval)
+        self.width, self._start = terms, interval.low[0]
+        # The frequencies solve w side + 2 atan(w length) = n pi. That is concave, so Newton rises to them.
+        multiples = np.pi * np.arange(1, terms + 1)
+        frequencies = (multiples - np.pi) / side
+        for _ in range(100):
+            self.eigenvalues = 2 * length / (1 + (length * frequencies) ** 2)
+            self._phases = np.arctan(length * frequencies)
+            step = (multiples - frequencies * side - 2 * self._phases) / (side + self.eigenvalues)
+            if (step <= 1e-15 * frequencies).all():
+                break
+            frequencies += step
+        self._frequencies = frequencies
+        self._amplitudes = np.sqrt(2 * self.eigenvalues / (side + self.eigenvalues))
+
+    def _modes(self, points: Array, terms: int) -> Array:
+        angles = self._frequencies[:terms, None] * (points[:, 0] - self._start) + self._phases[:terms, None]
+        return self._amplitudes[:terms, None] * np.sin(angles)
+
+
+class ProductBasis(Basis):
+    def __init__(self, factor: Factor, lengths: Array, box: Box, truncation: Truncation):
+        self.total_variance = volume(box)
+        intervals = [Box(low, high) for low, high in zip(box.low, box.high, strict=True)]
+        tried = truncation.terms or 256
+        while True:
+            self._axes = [factor(*axis, tried) for axis in zip(lengths, intervals, strict=True)]  # type: ignore[call-arg]
+            eigenvalues, ranks = _largest_products([axis.eigenvalues for axis in self._axes], tried)
+            terms = truncation.count(eigenvalues / self.total_variance)
+            if terms <= tried:
+                break
+            if tried == MAX_TERMS:
+                raise truncation.refusal(MAX_TERMS, "that an expansion can have")
+            tried = min(4 * tried, MAX_TERMS)
+        self.eigenvalues = np.pad(eigenvalues[:terms], (0, max(0, terms - len(eigenvalues))))
+        self._ranks = ranks[:terms]  # (terms, dim): each term's eigenfunction on each axis
+        self.width = terms
+
+    def _modes(self, points: Array, terms: int) -> Array:
+        modes = np.zeros((terms, len(points)))
+        nonzero = modes[: len(self._ranks)]
+        nonzero[:] = 1.0
+        for axis, ranks, x in zip(self._axes, self._ranks[:terms].T, points.T, strict=True):
+            nonzero *= axis.modes(x[:, None], ranks.max() + 1)[ranks]
+        return modes
+
+
+def _largest_products(factors: list[Array], count: int) -> tuple[Array, np.ndarray]:
+    """The `count` largest products of one entry from each falling list, and those entries' ranks."""
+    products, ranks = np.ones(1), np.zeros((1, 0), dtype=int)
+    for factor in factors:
+        # The pair of ranks (i, j) has (i + 1)(j + 1) - 1 others before it.
+        partners = np.minimum(count // np.arange(1, len(products) + 1), len(factor))
+        old = np.repeat(np.arange(len(products)), partners)
+        new = np.arange(len(old)) - np.repeat(np.cumsum(partners) - partners, partners)
+        candidates = products[old] * factor[new]
+        best = falling_order(candidates)[:count]
+        products, ranks = candidates[best], np.column_stack([ranks[old[best]], new[best]])
+    return products, ranks

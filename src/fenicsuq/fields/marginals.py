@@ -1,0 +1,158 @@
+"""The distribution of a field's value at a point, as a map of a standard normal variable."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from fenicsuq.cache import digest
+from fenicsuq.errors import InputError, require_finite, require_positive
+from fenicsuq.model import Array
+
+if TYPE_CHECKING:
+    from fenicsuq.fields.table import Table
+
+
+class Marginal(ABC):
+    @abstractmethod
+    def _transform(self, normal: Array) -> Array:
+        """Overwrite standard normal values, C-contiguous, with the values of equal probability."""
+
+    def _relative_variance(self) -> float:
+        """Variance over mean square, from five quantiles. It ranks fields whose units differ."""
+        values = self._transform(np.linspace(-1.0, 1.0, 5) * math.sqrt(2))
+        return float(values.var() / np.mean(values**2)) if np.ptp(values) else 0.0
+
+
+@dataclass(frozen=True)
+class _ByMoments(Marginal):
+    mean: float
+    std: float
+
+    def __post_init__(self) -> None:
+        self._check_mean()
+        require_positive("std", self.std, or_zero=True)
+        object.__setattr__(self, "mean", float(self.mean))
+        object.__setattr__(self, "std", float(self.std))
+
+    def _check_mean(self) -> None:
+        require_positive("mean", self.mean)
+
+
+@dataclass(frozen=True)
+class Gaussian(_ByMoments):
+    """Normal values."""
+
+    mean: float = 0.0
+    std: float = 1.0
+
+    def _check_mean(self) -> None:
+        require_finite("mean", self.mean)
+
+    def _transform(self, normal: Array) -> Array:
+        normal *= self.std
+        normal += self.mean
+        return normal
+
+
+@dataclass(frozen=True)
+class LogNormal(_ByMoments):
+    """Lognormal values. `mean` and `std` are those of the values, not of their logarithm."""
+
+    @classmethod
+    def from_log(cls, mean: float, std: float) -> "LogNormal":
+        """The distribution of exp(mean + std Z), with Z standard normal."""
+        require_finite("mean", mean)
+        require_positive("std", std, or_zero=True)
+        if abs(mean) + std * std > 300:
+            raise InputError(f"exp({mean} + {std} Z) is out of range; from_log takes the logarithm's moments")
+        value_mean = math.exp(mean + std**2 / 2)
+        return cls(value_mean, value_mean * math.sqrt(math.expm1(std**2)))
+
+    def _transform(self, normal: Array) -> Array:
+        log_variance = math.log1p((self.std / self.mean) ** 2)
+        normal *= math.sqrt(log_variance)
+        np.exp(normal, out=normal)
+        normal *= self.mean * math.exp(-log_variance / 2)
+        return normal
+
+
+class _ByQuantiles(Marginal):
+    """The map F^-1(Phi(z)), tabulated (Blondeel et al. 2020, section 3.1.4)."""
+
+    @abstractmethod
+    def _below(self, probability: Array) -> Array:
+        """The values that have this probability below them."""
+
+    @abstractmethod
+    def _above(self, probability: Array) -> Array:
+        """The values that have this probability above them."""
+
+    def _exact(self, normal: Array) -> Array:
+        # Each half goes by its own tail, since Phi(z) rounds to 1 for large z.
+        tail = np.maximum(special.ndtr(-np.abs(normal)), np.finfo(float).tiny)
+        lower = normal <= 0
+        values = np.empty_like(normal)
+        values[lower], values[~lower] = self._below(tail[lower]), self._above(tail[~lower])
+        return values
+
+    @cached_property
+    def _table(self) -> "Table":
+        from fenicsuq.fields.table import Table  # Numba is slow to import
+
+        return Table(self._exact, -6.0, 6.0, rtol=5e-13)
+
+    def _transform(self, normal: Array) -> Array:
+        return self._table.overwrite(normal)
+
+
+@dataclass(frozen=True)
+class Gamma(_ByMoments, _ByQuantiles):
+    """Gamma-distributed values: shape (mean / std)^2 and scale std^2 / mean."""
+
+    def _below(self, probability: Array) -> Array:
+        return special.gammaincinv((self.mean / self.std) ** 2, probability) * (self.std**2 / self.mean)
+
+    def _above(self, probability: Array) -> Array:
+        return special.gammainccinv((self.mean / self.std) ** 2, probability) * (self.std**2 / self.mean)
+
+    def _transform(self, normal: Array) -> Array:
+        if self.std <= 1e-8 * self.mean:  # normal to round-off
+            return Gaussian(self.mean, self.std)._transform(normal)
+        return super()._transform(normal)
+
+
+class _SciPyMarginal(_ByQuantiles):
+    """A frozen distribution of scipy.stats, or one of its newer random variables."""
+
+    def __init__(self, distribution: Any):
+        frozen = hasattr(distribution, "ppf")
+        try:
+            self._lower = distribution.ppf if frozen else distribution.icdf
+            self._upper = distribution.isf if frozen else distribution.iccdf
+            usable = math.isfinite(self._lower(0.5))
+        except (AttributeError, TypeError):
+            usable = False
+        if not usable:
+            raise InputError(
+                "a marginal must be Gaussian(...), LogNormal(...), Gamma(...) or a SciPy distribution with "
+                f"valid parameters, such as scipy.stats.beta(2, 5), not this {type(distribution).__name__}"
+            )
+
+    def _below(self, probability: Array) -> Array:
+        return self._lower(probability)
+
+    def _above(self, probability: Array) -> Array:
+        return self._upper(probability)
+
+    def __repr__(self) -> str:
+        """Known by its quantiles, because SciPy's own repr holds an address."""
+        return f"SciPy({digest([f'{value:.9e}' for value in self._exact(np.linspace(-4, 4, 33))])})"
+
+
+def as_marginal(marginal: Any) -> Marginal:
+    return marginal if isinstance(marginal, Marginal) else _SciPyMarginal(marginal)

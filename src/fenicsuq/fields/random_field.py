@@ -1,0 +1,118 @@
+"""Random fields by Karhunen-Loève expansion, and random numbers beside them."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from fenicsuq.cache import digest
+from fenicsuq.errors import InputError, require_count, require_positive
+from fenicsuq.fields.covariance import Covariance
+from fenicsuq.fields.field import BoundField, Field, Sampler, Sites
+from fenicsuq.fields.kl.basis import MAX_TERMS, Truncation
+from fenicsuq.fields.kl.expansion import Expansion
+from fenicsuq.fields.marginals import Gaussian, Marginal, as_marginal
+from fenicsuq.fields.region import Box, Region, enclosing, require_region
+from fenicsuq.model import Array, Batch
+
+_DEFAULT_SHARE = 0.95
+
+
+@dataclass(frozen=True)
+class RandomField(Field):
+    """A Gaussian field of this covariance, expanded in eigenfunctions and mapped to the marginal.
+
+    Args:
+        marginal: `Gaussian`, `LogNormal`, `Gamma` or a SciPy distribution.
+        terms: how many terms to keep. A rising list makes them a direction of the index.
+        share: in place of `terms`, the share of the variance to keep. With neither, it is 0.95.
+        subdomain: the name of the cells on which the field lives; by default all.
+        box: expand on this box instead of the mesh.
+    """
+
+    covariance: Covariance
+    marginal: Any = field(default_factory=Gaussian)
+    _: KW_ONLY
+    terms: int | Sequence[int] | None = None
+    share: float | None = None
+    subdomain: str | None = None
+    box: Box | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.covariance, Covariance):
+            raise InputError(
+                f"a covariance must be Matern, Exponential, SquaredExponential or Kernel, not {self.covariance!r}"
+            )
+        as_marginal(self.marginal)
+        for terms in self._counts:
+            require_count("terms", terms)
+            if terms > MAX_TERMS:
+                raise Truncation(terms).refusal(MAX_TERMS, "that an expansion can have")
+        if self.terms is not None and (not self._counts or any(a >= b for a, b in pairwise(self._counts))):
+            raise InputError(f"terms must be a number or a rising list of numbers, not {self.terms!r}")
+        if self.share is not None:
+            require_positive("share", self.share)
+            if self.terms is not None:
+                raise InputError("give either terms or share, not both")
+            if self.share >= 1:
+                raise InputError(f"share must lie between 0 and 1, such as 0.95, not {self.share}")
+
+    @property
+    def _counts(self) -> tuple[Any, ...]:
+        terms: Any = self.terms
+        return () if terms is None else tuple(terms) if np.ndim(terms) else (terms,)
+
+    @property
+    def steps(self) -> int:
+        return max(1, len(self._counts))
+
+    def on(self, region: Region) -> Expansion:
+        require_region(region)
+        if self.box is not None:
+            region = enclosing(self.box, region)
+        terms = [int(count) for count in self._counts]
+        return Expansion(
+            self.covariance, as_marginal(self.marginal), region, terms, self.share or _DEFAULT_SHARE
+        )
+
+
+@dataclass(frozen=True)
+class RandomParameter(Field):
+    """One random number for each sample: `Gaussian`, `LogNormal`, `Gamma` or a SciPy distribution."""
+
+    marginal: Any
+
+    def __post_init__(self) -> None:
+        as_marginal(self.marginal)
+
+    @property
+    def is_scalar(self) -> bool:
+        return True
+
+    def on(self, region: Region) -> BoundField:
+        return _BoundParameter(as_marginal(self.marginal))
+
+
+class _BoundParameter(BoundField, Sampler):
+    def __init__(self, marginal: Marginal):
+        self._marginal = marginal
+
+    def inputs(self, step: int = 0) -> int:
+        return 1
+
+    def importance(self, step: int = 0) -> Array:
+        return np.array([self._marginal._relative_variance()], dtype=np.float32).astype(float)
+
+    def sampler(self, sites: Sites, comm: Any = None) -> Sampler:
+        return self
+
+    def cost(self, step: int = 0) -> float:
+        return 0.0
+
+    def draw(self, members: Sequence[tuple[Any, int]], batch: Batch, stream: int = 0) -> list[Array]:
+        return [self._marginal._transform(np.array(batch.xi[:, :1], dtype=float))] * len(members)
+
+    def fingerprint(self) -> str:
+        return digest("parameter", self._marginal)
