@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fenicsuq.cache import digest
-from fenicsuq.errors import InputError
+from fenicsuq.errors import InputError, require_count
 from fenicsuq.model import Array
 
 # Every cell as a line, square or cube, some of whose corners may coincide.
@@ -77,6 +77,15 @@ type Region = Box | MeshLike
 def require_region(region: Any) -> None:
     if not (isinstance(region, Box) or getattr(region, "cell_type", None) in _CUBE_CORNERS):
         raise InputError(f"a field lives on a Box or a Mesh, not on a {type(region).__name__}")
+
+
+def require_shape(name: str, counts: Any, dims: Sequence[int]) -> tuple[int, ...]:
+    """The cells per axis of a grid, as a tuple."""
+    if np.ndim(counts) != 1 or len(counts) not in dims:
+        raise InputError(f"{name} must be {' or '.join(map(str, dims))} counts of cells, not {counts!r}")
+    for count in counts:
+        require_count(f"each entry of {name}", count)
+    return tuple(map(int, counts))
 
 
 def bounding_box(region: Region) -> Box:

@@ -1,0 +1,82 @@
+"""Uniform grids on the box that encloses a mesh, and how fine each level's should be."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fenicsuq.errors import InputError
+from fenicsuq.fields.covariance import matern_correlation
+from fenicsuq.fields.region import Box, tensor_points
+from fenicsuq.model import Array
+
+MAX_CELLS = 2**28
+_WALL_EFFECT = 0.01
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Cells are numbered with the last axis fastest."""
+
+    box: Box
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def spacing(self) -> Array:
+        return self.box._sides / self.shape
+
+    def centres(self) -> Array:
+        axes = zip(self.box.low, self.spacing, self.shape, strict=True)
+        return tensor_points([low + spacing * (np.arange(count) + 0.5) for low, spacing, count in axes])
+
+    def locate(self, points: Array) -> np.ndarray:
+        """The number of the cell that holds each point."""
+        place = ((points - self.box.low) / self.spacing + 1e-9).astype(int)
+        return np.ravel_multi_index(tuple(place.T), self.shape, mode="clip")
+
+    def refined(self, factors: Array) -> "Grid":
+        """Finer by the nearest power of two on each axis. An odd count is not halved, so all are nested."""
+        shape = []
+        for count, doublings in zip(self.shape, np.rint(np.log2(factors)).astype(int).tolist(), strict=True):
+            shape.append(count << doublings if doublings >= 0 else count // math.gcd(count, 1 << -doublings))
+        return Grid(self.box, tuple(shape))
+
+    def require_room(self) -> None:
+        if self.size > MAX_CELLS:
+            raise InputError(
+                f"the SPDE field needs a grid of {' x '.join(map(str, self.shape))} cells, above the limit of "
+                f"{MAX_CELLS}; give it a smaller box= or grid=, or use a RandomField for so long a length"
+            )
+
+
+def common_refinement(grids: list[Grid]) -> Grid:
+    return Grid(grids[0].box, tuple(map(max, zip(*(grid.shape for grid in grids), strict=True))))
+
+
+def _friendly_count(least: float) -> int:
+    """A count that can be halved often and that Fourier transforms are fast for."""
+    least = max(least - 1e-6, 1)
+    power = 2 ** max(0, math.floor(math.log2(least / 8)))
+    return power * next(count for count in (*range(1, 11), 12, 14, 15, 16) if count * power >= least)
+
+
+def grid_on(box: Box, spacing: Array) -> Grid:
+    return Grid(box, tuple(_friendly_count(count) for count in box._sides / spacing))
+
+
+def padding(smoothness: float) -> float:
+    """In correlation lengths. A wall acts as a mirror: it adds the correlation at twice its distance."""
+    distances = np.linspace(0.1, 5, 50)
+    return float(distances[np.argmax(matern_correlation(smoothness, 2 * distances) <= _WALL_EFFECT)])
+
+
+def padded_grid(inner: Box, margin: Array, spacing: Array) -> Grid:
+    """A grid of just this spacing, with a corner on that of `inner`, so that it matches a uniform mesh."""
+    needed = np.ceil(inner._sides / spacing - 1e-6) + 2 * np.ceil(margin / spacing)
+    shape = np.array([_friendly_count(count) for count in needed])
+    low = inner.low - (np.ceil(margin / spacing) + (shape - needed) // 2) * spacing
+    return Grid(Box(low, low + shape * spacing), tuple(shape.tolist()))

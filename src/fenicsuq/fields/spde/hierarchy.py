@@ -1,0 +1,194 @@
+"""An SPDE field on the levels of a model: a grid for each, and one noise for a coupled group."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from fenicsuq.cache import digest
+from fenicsuq.errors import InputError
+from fenicsuq.fields.covariance import matern_correlation
+from fenicsuq.fields.field import BoundField, Sampler, Sites
+from fenicsuq.fields.marginals import as_marginal
+from fenicsuq.fields.region import Box, MeshLike, Region, bounding_box, cell_extents, enclosing, volume
+from fenicsuq.fields.spde.cosine import CosineSolver, Equation
+from fenicsuq.fields.spde.grid import Grid, common_refinement, grid_on, padded_grid, padding
+from fenicsuq.fields.spde.noise import draw_noise, leading_modes, restrict
+from fenicsuq.fields.spde.projection import Projection
+from fenicsuq.model import Array, Batch
+
+if TYPE_CHECKING:
+    from fenicsuq.fields.spde_field import SPDEField
+
+_CELLS_PER_LENGTH = 8
+"""The resolution where no mesh suggests one."""
+
+_CELLS_AT_A_TIME = 2**17
+_SECONDS_PER_NOISE_CELL = 8e-9
+_SECONDS_PER_SITE = 1e-8
+_SECONDS_PER_GENERATOR = 3e-5
+
+
+class BoundSPDE(BoundField):
+    def __init__(self, field: "SPDEField", region: Region):
+        self._field, self._marginal = field, as_marginal(field.marginal)
+        self._inner = bounding_box(region)
+        self._dim = len(self._inner.low)
+        if self._dim == 1 or len(field.grid or self._inner.low) != self._dim:
+            raise InputError("an SPDEField needs a 2D or 3D region, and a grid= of that dimension if any")
+        self._equation = Equation(field.covariance._lengths(self._dim), field.covariance.smoothness)
+        self._probes = Grid(self._inner, (17,) * self._dim).centres()
+        stretches = self._stretch(self._probes)
+        self._shortest, self._longest = np.outer([stretches.min(), stretches.max()], self._equation.lengths)
+        self._grid, self._spacing = self._base_grid(region)
+        sides = self._grid.box._sides * self._equation.kappa
+        self._leading, squares = leading_modes(sides, field.modes)
+        spectrum = (1 + squares) ** (-2 * self._equation.power)
+        self._shares = self._equation.amplitude**2 / sides.prod() * spectrum
+        self._projections: WeakValueDictionary[tuple[MeshLike, Grid], Projection] = WeakValueDictionary()
+
+    def _base_grid(self, region: Region) -> tuple[Grid, Array]:
+        """A grid, and the size of the mesh cells that it goes with."""
+        field = self._field
+        resolving = np.minimum(self._shortest, self._inner._sides) / _CELLS_PER_LENGTH
+        spacing = resolving if isinstance(region, Box) else _mean_extent(region, None)[0]
+        margin = padding(self._equation.smoothness) * self._longest
+        box = enclosing(field.box, region) if field.box else None
+        if field.grid:
+            grid = Grid(box or Box(self._inner.low - margin, self._inner.high + margin), tuple(field.grid))
+        else:
+            grid = grid_on(box, spacing) if box else padded_grid(self._inner, margin, spacing)
+        grid.require_room()
+        return grid, grid.spacing if isinstance(region, Box) else spacing
+
+    def _local(self, name: str, points: Array, default: float) -> Array:
+        """One of the user's functions. The padding takes its values from the region's bounding box."""
+        function = getattr(self._field, name)
+        values = default if function is None else function(np.clip(points, self._inner.low, self._inner.high))
+        if np.shape(values) not in ((), (len(points),)) or not np.all(np.isfinite(values) & (values > 0)):
+            raise InputError(
+                f"{name} must return one positive number for each row of points (n, {self._dim})"
+            )
+        return np.broadcast_to(np.asarray(values, dtype=float), len(points))
+
+    def _stretch(self, points: Array) -> Array:
+        """The local correlation length over the kernel's."""
+        return self._local("local_length", points, self._equation.lengths[0]) / self._equation.lengths[0]
+
+    def _grid_for(self, spacing: Array) -> Grid:
+        return self._grid.refined(self._spacing / spacing)
+
+    def _projection(self, mesh: MeshLike, grid: Grid) -> Projection:
+        from fenicsuq.fields.spde.intersection import intersection_volumes  # Numba is slow to import
+
+        known = self._projections.get((mesh, grid))
+        return known or self._projections.setdefault(
+            (mesh, grid), Projection(grid, intersection_volumes(mesh, grid))
+        )
+
+    def inputs(self, step: int = 0) -> int:
+        return len(self._leading)
+
+    def importance(self, step: int = 0) -> Array:
+        importance = (self._shares * self._marginal._relative_variance()).astype(np.float32)
+        return np.minimum.accumulate(importance).astype(float)
+
+    def sampler(self, sites: Sites, comm: Any = None) -> "SPDESampler":
+        return SPDESampler(self, sites, comm if comm is not None and comm.size > 1 else None)
+
+    def draw(self, members: Sequence[tuple[Any, int]], batch: Batch, stream: int = 0) -> list[Array]:
+        samplers = sorted(dict.fromkeys(sampler for sampler, _ in members), key=lambda s: s.grid.size)
+        finest = common_refinement([sampler.grid for sampler in samplers])
+        finest.require_room()
+        samples, chunk = len(batch.xi), max(1, _CELLS_AT_A_TIME // finest.size)
+        values = {sampler: np.empty((samples, len(sampler.sites.points))) for sampler in samplers}
+        for start in range(0, samples, chunk):
+            rows = range(start, min(start + chunk, samples))
+            noise = draw_noise(finest.shape, self._leading, batch, rows, stream)
+            fields = None
+            for sampler in samplers:
+                if fields is None or fields.shape[1:] != sampler.grid.shape:
+                    fields = sampler.solver.solve(restrict(noise, sampler.grid.shape), fields)
+                values[sampler][start : rows.stop] = sampler.project(fields)
+        for gaussian in values.values():
+            self._marginal._transform(gaussian)
+        return [values[sampler] for sampler, _ in members]
+
+    def notes(self) -> tuple[str, ...]:
+        box = self._grid.box
+        gaps = np.array([np.subtract(self._inner.low, box.low), np.subtract(box.high, self._inner.high)])
+        excess = matern_correlation(self._equation.smoothness, 2 * gaps / self._longest).max()
+        if excess < 0.05:
+            return ()
+        return (f"The walls of the SPDE's box raise the variance at the boundary by {100 * excess:.0f} %.",)
+
+    def fingerprint(self) -> str:
+        field = self._field
+        local = np.float32([self._stretch(self._probes), self._local("local_variance", self._probes, 1.0)])
+        return digest("spde", field.covariance, self._marginal, self._grid, field.modes, local)
+
+
+def _mean_extent(mesh: MeshLike, comm: Any) -> tuple[Array, int]:
+    """The mean size of the cells along each axis, and their number, over all ranks."""
+    sums = np.append(cell_extents(mesh).sum(axis=0), len(mesh.cells))
+    sums = comm.allreduce(sums) if comm else sums
+    return sums[:-1] / sums[-1], int(sums[-1])
+
+
+class SPDESampler(Sampler):
+    """Its grid depends on its own sites alone, so that a level's field has one law in every group."""
+
+    def __init__(self, bound: BoundSPDE, sites: Sites, comm: Any):
+        self._bound, self.sites, self._comm = bound, sites, comm
+        count = comm.allreduce(len(sites.points)) if comm else len(sites.points)
+        if sites.cells is not None:
+            spacing, cells = _mean_extent(sites.cells, comm)
+            self._grid_of_cells = bound._grid_for(spacing)
+            spacing *= (cells / count) ** (1 / len(spacing))
+        elif bound._field.grid:
+            spacing = bound._spacing
+        else:
+            spread = (volume(bound._inner) / max(count, 1)) ** (1 / len(bound._spacing))
+            spacing = np.minimum(spread, bound._shortest / _CELLS_PER_LENGTH)
+        self.grid = bound._grid_for(spacing if sites.spacing is None else np.asarray(sites.spacing))
+
+    @cached_property
+    def solver(self) -> Any:
+        bound = self._bound
+        if bound._field._uses_multigrid:
+            from fenicsuq.fields.spde.multigrid import MultigridSolver  # only this one needs DOLFINx
+
+            return MultigridSolver(bound._equation, self.grid, bound._stretch, self._comm)
+        return CosineSolver(bound._equation, self.grid)
+
+    @cached_property
+    def _projection(self) -> Projection:
+        sites = self.sites
+        if not self.grid.box._holds(sites.points):
+            raise InputError(
+                f"some points lie outside the SPDE field's {self.grid.box}; give it a larger box="
+            )
+        if sites.cells is None:
+            return Projection.to_points(sites.points, self.grid)
+        if sites.groups is None:
+            return self._bound._projection(sites.cells, self.grid)
+        # Held, so that the other levels made of these cells find it.
+        self._fine = self._bound._projection(sites.cells, common_refinement([self._grid_of_cells, self.grid]))
+        return self._fine.coarsened(sites.groups, len(sites.points), self.grid)
+
+    @cached_property
+    def _local_std(self) -> Array:
+        return np.sqrt(self._bound._local("local_variance", self.grid.centres(), 1.0)).reshape(
+            self.grid.shape
+        )
+
+    def project(self, fields: Array) -> Array:
+        """(samples, sites) from (samples, *grid.shape)."""
+        return self._projection(fields * self._local_std if self._bound._field.local_variance else fields)
+
+    def cost(self, step: int = 0) -> float:
+        solving = 4e-6 if self._bound._field._uses_multigrid else CosineSolver.seconds_per_cell
+        on_grid = self.grid.size * (solving + _SECONDS_PER_NOISE_CELL)
+        return _SECONDS_PER_GENERATOR + on_grid + len(self.sites.points) * _SECONDS_PER_SITE

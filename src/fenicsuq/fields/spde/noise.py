@@ -1,0 +1,57 @@
+"""White noise on a grid, held as its coefficients in the orthonormal cosine basis.
+
+These are independent standard normals, just as the values in the cells are, and they put the inputs
+that matter most first.
+"""
+
+import numpy as np
+
+from fenicsuq.fields.region import tensor_points
+from fenicsuq.model import Array, Batch
+
+
+def leading_modes(sides: Array, count: int) -> tuple[np.ndarray, Array]:
+    """The wave numbers (count, dim) of the longest cosines on a box, and their squared frequencies."""
+    limit = 1 / sides.max()
+    while True:
+        numbers = tensor_points([np.arange(int(limit * side) + 1) for side in sides])
+        squares = ((numbers / sides) ** 2).sum(axis=1)
+        if np.count_nonzero(squares < limit**2) >= count:
+            order = np.argsort(squares.astype(np.float32), kind="stable")[:count]
+            return numbers[order], np.pi**2 * squares[order]
+        limit *= 1.5
+
+
+def draw_noise(shape: tuple[int, ...], leading: np.ndarray, batch: Batch, rows: range, stream: int) -> Array:
+    """(rows, *shape): the leading modes from the batch's points, and the rest from its generators."""
+    noise = np.zeros((len(rows), *shape))
+    if batch.noise is not None:
+        for row, sample in zip(rows, noise, strict=True):
+            seed = batch.noise(row).bit_generator.random_raw((stream + 1, 2))[stream]
+            np.random.Generator(np.random.SFC64(seed)).standard_normal(out=sample)
+    on_grid = np.flatnonzero((leading < shape).all(axis=1))
+    noise[:, *leading[on_grid].T] = batch.xi[rows.start : rows.stop, on_grid]
+    return noise
+
+
+def restrict(noise: Array, shape: tuple[int, ...]) -> Array:
+    """The noise (samples, *shape) of a coarser grid: the normalised sum over each cell's children.
+
+    This is equation 6.2 of Osborn et al. 2017. In the cosine basis, halving an axis of n cells folds
+    mode n - j onto mode j.
+    """
+    for axis, count in enumerate(shape, start=1):
+        while (fine := noise.shape[axis]) > count:
+            modes = np.moveaxis(noise, axis, -1)
+            angles = np.pi / (2 * fine) * np.arange(fine // 2)
+            folded = modes[..., : fine // 2] * np.cos(angles)
+            folded[..., 1:] -= modes[..., : fine // 2 : -1] * np.sin(angles[1:])
+            noise = np.moveaxis(folded, -1, axis)
+    return noise
+
+
+def in_cells(modes: Array) -> Array:
+    """Cell values (samples, *shape) from cosine coefficients, which it may overwrite."""
+    from scipy.fft import idctn
+
+    return idctn(modes, axes=range(1, modes.ndim), norm="ortho", overwrite_x=True)

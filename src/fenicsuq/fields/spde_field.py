@@ -1,0 +1,75 @@
+"""Matérn fields from a stochastic PDE, for correlation lengths too short for an expansion."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+from fenicsuq.errors import InputError, require_choice, require_count
+from fenicsuq.fields.covariance import Exponential, Matern
+from fenicsuq.fields.field import BoundField, Field
+from fenicsuq.fields.kl.basis import MAX_TERMS
+from fenicsuq.fields.marginals import Gaussian, as_marginal
+from fenicsuq.fields.region import Box, Region, require_region, require_shape
+from fenicsuq.model import Array
+
+
+@dataclass(frozen=True)
+class SPDEField(Field):
+    """A Matérn field in 2D or 3D, solved for on a box and projected to the mesh (Osborn et al. 2017).
+
+    It has no truncation: each level resolves the field as finely as its own cells.
+
+    Args:
+        marginal: `Gaussian`, `LogNormal`, `Gamma` or a SciPy distribution.
+        subdomain: the name of the cells on which the field lives; by default all.
+        box: by default the region, padded until the walls add at most 1 % to the variance.
+        grid: the box's cells per axis on the coarsest mesh; by default as large as that mesh's.
+        modes: how many of the longest cosines take QMC coordinates. The rest are random.
+        solver: "cosine", exact and the default, or "multigrid", which `local_length` needs.
+        local_length: points (n, dim) -> the correlation length there, along the first axis.
+        local_variance: points (n, dim) -> the variance there of the Gaussian field, in place of 1.
+    """
+
+    covariance: Matern | Exponential
+    marginal: Any = field(default_factory=Gaussian)
+    _: KW_ONLY
+    subdomain: str | None = None
+    box: Box | None = None
+    grid: Sequence[int] | None = None
+    modes: int = 64
+    solver: str | None = None
+    local_length: Callable[[Array], Array] | None = None
+    local_variance: Callable[[Array], Array] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.covariance, Matern | Exponential) or self.covariance.norm != 2:
+            raise InputError(f"an SPDEField needs a Matern kernel of the 2-norm, not {self.covariance!r}")
+        as_marginal(self.marginal)
+        require_count("modes", self.modes, least=0)
+        if self.modes > MAX_TERMS:
+            raise InputError(f"modes must be at most {MAX_TERMS}, not {self.modes}")
+        if self.grid is not None:
+            object.__setattr__(self, "grid", require_shape("grid", self.grid, (2, 3)))
+        if self.solver is not None:
+            require_choice("solver", self.solver, ["cosine", "multigrid"])
+        for name in ("local_length", "local_variance"):
+            if not (getattr(self, name) is None or callable(getattr(self, name))):
+                raise InputError(f"{name} must be a function of points (n, dim)")
+        if self.local_length and self.solver == "cosine":
+            raise InputError(
+                "cosine transforms need a constant length; local_length needs solver='multigrid'"
+            )
+
+    @property
+    def _uses_multigrid(self) -> bool:
+        return self.solver == "multigrid" or self.local_length is not None
+
+    @property
+    def needs_normal_inputs(self) -> bool:
+        return True
+
+    def on(self, region: Region) -> BoundField:
+        from fenicsuq.fields.spde.hierarchy import BoundSPDE  # SciPy's sparse matrices are slow to import
+
+        require_region(region)
+        return BoundSPDE(self, region)
