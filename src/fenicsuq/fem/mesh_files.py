@@ -5,17 +5,19 @@ import re
 import subprocess
 import sys
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fenicsuq.cache import Arrays, cached_arrays, digest
+from fenicsuq.cache import Arrays, cached_arrays
 from fenicsuq.errors import InputError, require_choice, require_finite
 from fenicsuq.fem.mesh import CELL_DIMENSIONS, Mesh, shape_functions
 from fenicsuq.fem.topology import find_sets, number_sets
+from fenicsuq.fem.xdmf import read_xdmf
 from fenicsuq.text_files import decode, read_bytes
 
 _BUILT_IN = "builtin:"
@@ -23,13 +25,35 @@ _HEADER = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s")
 _QUOTED = re.compile(r'"([^"\n]+)"')
 
 
-def read_mesh(path: str | PathLike[str], /, **parameters: float) -> Mesh:
+def read_mesh(
+    path: str | PathLike[str], /, *, facets: str | PathLike[str] | None = None, **parameters: float
+) -> Mesh:
     """A mesh with its named groups, from a .geo, .msh or .xdmf file.
 
-    `parameters` set the constants that a .geo file declares with `DefineConstant`. A path such as
-    "builtin:slope.geo" names a source that comes with the package.
+    `parameters` set the constants that a .geo file declares with `DefineConstant`. `facets` is a second
+    file with the same points and tagged facets, as meshio users have. A path such as "builtin:slope.geo"
+    names a source that comes with the package.
     """
     file = _locate(path)
+    arrays = dict(_read_arrays(file, parameters))
+    if facets is not None:
+        tagged = _read_arrays(_locate(facets), {})
+        if not np.array_equal(tagged["points"], arrays["points"]):
+            raise InputError(f"{facets} must have the same points as {file}")
+        arrays |= {key: nodes for key, nodes in tagged.items() if key.startswith("group ")}
+    with _blaming(file):
+        return _tidy(arrays)
+
+
+@contextmanager
+def _blaming(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"cannot read {file}: {error}") from None
+
+
+def _read_arrays(file: Path, parameters: Mapping[str, float]) -> Arrays:
     suffix = file.suffix.lower()
     if suffix not in (".geo", ".msh", ".xdmf", ".xmf"):
         raise InputError(f"cannot read {file}: a mesh file must end in .geo, .msh or .xdmf")
@@ -38,16 +62,12 @@ def read_mesh(path: str | PathLike[str], /, **parameters: float) -> Mesh:
     for name, value in parameters.items():
         require_finite(name, value)
     content = read_bytes(file)
-    try:
+    with _blaming(file):
         if suffix == ".geo":
-            return _tidy(_read_geo(file, content, {name: float(v) for name, v in parameters.items()}))
+            return _read_geo(file, content, {name: float(value) for name, value in parameters.items()})
         if suffix == ".msh":
-            return _tidy(_cached(content, lambda: _run_gmsh(_clean_msh(content), file, {})))
-        from fenicsuq.fem.xdmf import read_xdmf
-
-        return _tidy(read_xdmf(file, content))
-    except InputError as error:
-        raise InputError(f"cannot read {file}: {error}") from None
+            return _cached(np.frombuffer(content, np.uint8), lambda: _run_gmsh(_clean_msh(content), file, {}))
+        return read_xdmf(file, content)
 
 
 def _locate(path: str | PathLike[str]) -> Path:
@@ -59,13 +79,13 @@ def _locate(path: str | PathLike[str]) -> Path:
     return folder / name
 
 
-def _cached(key: Any, read: Any) -> Arrays:
+def _cached(key: Any, read: Callable[[], Arrays]) -> Arrays:
     def pack() -> Arrays:
         arrays = read()
         return {"names": np.array(list(arrays))} | {f"arr_{n}": a for n, a in enumerate(arrays.values())}
 
-    code = Path(__file__).read_bytes() + Path(__file__).with_name("gmsh_process.py").read_bytes()
-    return _unpack(cached_arrays("meshes", (digest(code), key), pack))
+    code = Path(__file__).read_bytes(), Path(__file__).with_name("gmsh_process.py").read_bytes()
+    return _unpack(cached_arrays("meshes", (code, key), pack))
 
 
 def _unpack(stored: Arrays) -> Arrays:

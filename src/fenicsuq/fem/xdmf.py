@@ -16,6 +16,7 @@ from fenicsuq.text_files import decode
 _CELL_TYPES = {name: name for name in CELL_DIMENSIONS} | {"polyline": "interval", "edge": "interval"}
 _CELL_TYPES |= {"tri": "triangle", "quad": "quadrilateral", "tet": "tetrahedron", "hex": "hexahedron"}
 _CELL_TYPES |= {"polyvertex": "point"}
+_MOST_GROUPS = 1000
 
 # The nodes of first- and second-order cells in the file's order, each as its reference coordinates times 2.
 _NODES = {
@@ -56,10 +57,10 @@ def _read_grids(file: Path, grids: list[ET.Element]) -> Arrays:
         for attribute in grid.iterfind("Attribute[@Center='Cell']"):
             kind, nodes = _topology(file, grid)
             values = _data(file, attribute).ravel()
-            if values.dtype.kind not in "iu" or len(values) != len(nodes) or _is_internal(attribute):
+            if len(values) != len(nodes) or not _is_tag(attribute, values):
                 continue
             corners = _corners(kind, nodes)
-            for value in np.unique(values):
+            for value in np.unique(values).astype(int):
                 key = f"group {CELL_DIMENSIONS.get(kind, 0)} {value}"
                 if key in arrays:
                     key = f"group {CELL_DIMENSIONS.get(kind, 0)} {attribute.get('Name')}:{value}"
@@ -67,8 +68,10 @@ def _read_grids(file: Path, grids: list[ET.Element]) -> Arrays:
     return arrays
 
 
-def _is_internal(attribute: ET.Element) -> bool:
-    return attribute.get("Name") == "gmsh:geometrical"
+def _is_tag(attribute: ET.Element, values: np.ndarray) -> bool:
+    """Whole numbers in few groups, and not the numbers of gmsh's geometry that meshio carries along."""
+    is_few = len(np.unique(values)) <= _MOST_GROUPS
+    return is_few and not (values % 1).any() and attribute.get("Name") != "gmsh:geometrical"
 
 
 def _topology(file: Path, grid: ET.Element) -> tuple[str, np.ndarray]:
@@ -117,8 +120,7 @@ def _data(file: Path, parent: ET.Element | None) -> np.ndarray:
     text, storage = (item.text or "").strip(), item.get("Format", "XML")
     shape = [int(size) for size in item.attrib["Dimensions"].split()]
     if storage == "XML":
-        whole = (item.get("NumberType") or item.get("DataType") or "Float") != "Float"
-        return np.array(text.split(), dtype=np.int64 if whole else float).reshape(shape)
+        return np.array(text.split(), dtype=float).reshape(shape)
     if storage != "HDF":
         raise InputError(f"its data are stored as {storage}; write them as HDF or XML")
     import h5py
