@@ -1,15 +1,27 @@
-"""The batched route through a load path: the arrays that its kernel works on."""
+"""The batched route through a load path: tables from UFL, and the arrays that its kernel works on."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
+import ufl
 
 from fenicsuq.fem.batched_solver import LANES, BatchedSolver, aligned_empty
 from fenicsuq.fem.batched_solver.dense import TILE
+from fenicsuq.fem.level import Level
+from fenicsuq.fem.loads import Load
 from fenicsuq.fem.plasticity.cell_kernels import Cells, Points
-from fenicsuq.fem.plasticity.law import PointLaw
+from fenicsuq.fem.plasticity.general import NewtonPath
 from fenicsuq.fem.plasticity.load_path import UPDATES, Vectors, follow_path
-from fenicsuq.fem.plasticity.stepping import Stepping
+from fenicsuq.fem.problem import Values
+from fenicsuq.fem.symbolic import Unservable
+from fenicsuq.fem.tabulation import cell_dofs, dof_count, fixed_values, point_weights, tabulate
 from fenicsuq.model import Array
+
+if TYPE_CHECKING:
+    from fenicsuq.fem.plasticity.problem import PlasticProblem
+
+_MOST_BYTES = 1.2e9
 
 
 def _zeros(*shape: int) -> Array:
@@ -19,27 +31,29 @@ def _zeros(*shape: int) -> Array:
 
 
 class BatchedPath:
-    """Follows the load paths of many samples, a block of lanes at a time.
+    """Solves a block of lanes at a time. A sample that fails there is handed to the general route."""
 
-    `gradients` of the scalar basis are (cells, points, dim, nodes), `weights` (cells, points), and
-    `cell_dofs` (cells, nodes x dim).
-    """
+    def __init__(self, level: Level, problem: "PlasticProblem"):
+        if level.comm.size > 1:
+            raise Unservable("its samples are spread over ranks")
+        self._level, self._problem = level, problem
+        space, law = level.vector_space, problem._law
+        dofs, size = cell_dofs(space), dof_count(space)
+        entries = dofs.shape[1] * (dofs.shape[1] + 1) // 2
+        per_point = len(law.parameters) + 2 * len(law.initial_state) + dofs.shape[1] / LANES
+        lane_bytes = 8 * (len(dofs) * (entries + len(level._size.rule[1]) * per_point) + 3 * UPDATES * size)
+        _require_room(lane_bytes)
+        solver = BatchedSolver(dofs, size, fixed_values(space, problem._bcs)[0], lanes=True)
+        _require_room(lane_bytes + solver.bytes_per_sample)
 
-    def __init__(
-        self,
-        law: PointLaw,
-        gradients: Array,
-        weights: Array,
-        cell_dofs: NDArray[np.integer],
-        solver: BatchedSolver,
-    ):
-        cells, points, dim, nodes = gradients.shape
-        self._law, self._fronts = law, solver.fronts
-        self._order = np.r_[solver.fronts.order, np.setdiff1d(np.arange(solver.size), solver.fronts.order)]
+        self._fronts = solver.fronts
+        self._order = np.r_[solver.fronts.order, np.setdiff1d(np.arange(size), solver.fronts.order)]
         self._place = np.argsort(self._order)
+        gradients, weights = self._tables()
+        cells, points, dim, nodes = gradients.shape
         self._cells = Cells(
             axes=(0,) * dim,
-            unknowns=self._place[cell_dofs],
+            unknowns=self._place[dofs],
             gradients=np.ascontiguousarray(np.concatenate([gradients, np.zeros((TILE, points, dim, nodes))])),
             weights=np.ascontiguousarray(weights),
             stress_loop=law.stress_loop.address,
@@ -50,38 +64,84 @@ class BatchedPath:
             states=_zeros(2, cells, points, len(law.initial_state)),
             floor=_zeros(cells),
             signature=_zeros(cells),
-            matrices=_zeros(cells, nodes * dim * (nodes * dim + 1) // 2),
-            scratch=_zeros(3, max(points * dim**2, nodes) * dim**2 + TILE * dim**2 + 1),
+            matrices=_zeros(cells, entries),
+            scratch=_zeros(3, (max(points * dim**2, nodes) + TILE) * dim**2 + 1),
         )
         self._vectors = Vectors(
-            *_zeros(5, solver.size),
-            *_zeros(2, UPDATES, solver.size),
+            *_zeros(5, size),
+            *_zeros(2, UPDATES, size),
             coefficients=_zeros(2, UPDATES),
             factor=_zeros(solver.fronts.panel[-1]),
             work=_zeros(solver.fronts.square[-1]),
         )
-        self.factorisations = self.iterations = 0
-        """Counted over all blocks so far."""
+        self._load, self._outputs = Load(level, space, problem._load), problem._outputs(level)
+        self._outputs.prepare()
+        random_form = not self._load.form.empty() and level._random_in(self._load.form)
+        self._has_random_forces = bool(random_form or self._load.random_points or level._refreshers)
+        self._set_forces(slice(None))
+        self._follow(np.zeros(0), np.zeros(0, dtype=bool), _zeros(0, size))  # loads the kernel
+        self.factorisations = self.iterations = self.fallbacks = 0
+        """Counts so far: the first two of blocks, the last of samples."""
 
-    def follow(self, stepping: Stepping, parameters: list[Array], load: Array, imposed: Array) -> Array:
-        """Displacements (records, dofs, LANES) of one block, NaN from the step on in which a sample failed.
+    def _tables(self) -> tuple[Array, Array]:
+        """Gradients (cells, points, dim, nodes) of the scalar basis, and weights (cells, points)."""
+        level = self._level
+        gradients, weights = tabulate(level, ufl.grad(ufl.TestFunction(level.space))), point_weights(level)
+        uniform = all(array.shape[2] == 1 for array in self._problem._parameters(level, level._example()))
+        if uniform and np.allclose(gradients, gradients[:, :1], rtol=0, atol=1e-13 * np.abs(gradients).max()):
+            # With one strain and one material in a cell, all its points have the same history.
+            return gradients[:, :1], weights.sum(axis=1, keepdims=True)
+        return gradients, weights
 
-        Each of `parameters` broadcasts to (LANES, cells, points); `load` and `imposed` to (dofs, LANES).
-        """
-        for position, values in enumerate(parameters):
-            np.moveaxis(self._points.parameters[:, :, position], -1, 0)[...] = values
-        self._points.states[0] = self._law.initial_state[:, None]
-        self._vectors.load[...], self._vectors.imposed[...] = load[self._order], imposed[self._order]
-        out = aligned_empty(stepping.records, len(self._order), LANES)
-        factorisations, iterations = follow_path(
-            self._fronts,
-            self._cells,
-            self._points,
-            self._vectors,
-            *stepping.schedule,
-            stepping.tolerance,
-            out,
-        )
+    def _set_forces(self, lanes: slice) -> None:
+        """Give some lanes the load and the boundary values of the level's present sample."""
+        imposed = fixed_values(self._level.vector_space, self._problem._bcs)[1]
+        self._vectors.load[:, lanes] = self._load.vector()[self._order, None]
+        self._vectors.imposed[:, lanes] = imposed[self._order, None]
+
+    def _follow(self, fractions: Array, recorded: Any, out: Array) -> tuple[int, int]:
+        arrays = self._fronts, self._cells, self._points, self._vectors
+        return follow_path(*arrays, fractions, recorded, float(self._problem._stepping.tolerance), out)
+
+    def _displacements(self, values: Values) -> Array:
+        """(records, dofs, LANES) of a whole block, NaN from the step on in which a sample failed."""
+        for position, array in enumerate(self._problem._parameters(self._level, values)):
+            np.moveaxis(self._points.parameters[:, :, position], -1, 0)[...] = array
+        self._points.states[0] = self._problem._law.initial_state[:, None]
+        for lane in range(LANES if self._has_random_forces else 0):
+            self._level._assign(values, lane)
+            self._set_forces(slice(lane, lane + 1))
+        out = aligned_empty(self._problem._stepping.records, len(self._order), LANES)
+        factorisations, iterations = self._follow(*self._problem._stepping.schedule, out)
         self.factorisations += factorisations
         self.iterations += iterations
         return out[:, self._place]
+
+    def solve(self, values: Values, samples: int) -> Array:
+        results = np.empty((samples, len(self._outputs.names), self._problem._stepping.records))
+        for start in range(0, samples, LANES):
+            count = min(LANES, samples - start)
+            block = _rows(values, start + np.minimum(np.arange(LANES), count - 1))
+            displacements = self._displacements(block)[:, :, :count]
+            for record, u in enumerate(displacements):
+                results[start : start + count, :, record] = self._outputs.evaluate(u, block)
+            for lane in np.flatnonzero(np.isnan(displacements[-1, 0])):
+                self.fallbacks += 1
+                results[start + lane].flat = self._general.solve(_rows(block, [lane]), 1)
+        return results.reshape(samples, -1)
+
+    def solution(self, values: Values) -> dict[str, Any]:
+        return self._general.solution(values)
+
+    @cached_property
+    def _general(self) -> NewtonPath:
+        return NewtonPath(self._level, self._problem)
+
+
+def _rows(values: Values, rows: Any) -> Values:
+    return {name: array[rows] for name, array in values.items()}
+
+
+def _require_room(bytes_per_sample: float) -> None:
+    if LANES * bytes_per_sample > _MOST_BYTES:
+        raise Unservable(f"a block of {LANES} samples would take more than {_MOST_BYTES / 1e9} GB")

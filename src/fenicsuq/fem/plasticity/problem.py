@@ -1,0 +1,129 @@
+"""Small-strain plasticity under a load that grows in steps."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fenicsuq.errors import InputError, require_choice, require_count, require_positive
+from fenicsuq.fem import pointwise
+from fenicsuq.fem.discretisation import Discretisation
+from fenicsuq.fem.level import Level
+from fenicsuq.fem.loads import split_load
+from fenicsuq.fem.plasticity.batched import BatchedPath
+from fenicsuq.fem.plasticity.general import NewtonPath
+from fenicsuq.fem.plasticity.law import PointLaw
+from fenicsuq.fem.plasticity.materials import Material
+from fenicsuq.fem.plasticity.stepping import Stepping
+from fenicsuq.fem.problem import Values, Work
+from fenicsuq.fem.problems import _FormProblem
+from fenicsuq.fem.symbolic import Unservable
+from fenicsuq.model import Array
+
+_DEFAULT_STEPS = 20
+
+
+class PlasticProblem(_FormProblem):
+    """Find the displacement in `level.vector_space` at which a material's stress balances a load.
+
+    The load and the boundary values grow from zero in the model's `load_steps`, by default 20.
+
+    Args:
+        load: a linear form, point loads from `at`, their sum, or None. In 2D it is per unit thickness.
+        outputs: maps the displacement to a dictionary of integrals and values from `at`. If it takes a
+            second argument, that is the material's state by name, with "stress", for use in integrals.
+        records: the outputs are taken at this many equal shares of the load.
+        plane: "strain" or "stress", in 2D.
+        rtol: a step ends with a residual that is this small beside the forces applied.
+        petsc_options: for the linear solver, in place of a direct one.
+    """
+
+    def __init__(
+        self,
+        level: Level,
+        material: Material,
+        load: Any = None,
+        *,
+        bcs: Sequence[Any] = (),
+        outputs: Callable[..., Mapping[str, Any]],
+        records: int = 1,
+        plane: str = "strain",
+        rtol: float = 1e-8,
+        petsc_options: Mapping[str, Any] | None = None,
+    ):
+        if not isinstance(level, Level) or not isinstance(material, Material):
+            raise InputError("PlasticProblem needs the level, and then a material such as fq.VonMises(...)")
+        require_choice("plane", plane, ("strain", "stress"))
+        require_count("records", records)
+        require_positive("rtol", rtol)
+        self._dim = dim = level.mesh.geometry.dim
+        if dim == 1 or (dim == 3 and plane == "stress"):
+            raise InputError(
+                f"plasticity needs a mesh in 2D, or in 3D without plane stress, not one in {dim}D"
+            )
+        form, points = split_load(load, "the load")
+        for part in (*form.integrals(), *(point.expression for point in points)):
+            if ufl.algorithms.extract_arguments(part)[0].ufl_function_space() != level.vector_space:
+                raise InputError("the load's test function must come from level.vector_space")
+        self._material, self._plane = material, plane
+        self._stepping = Stepping(level.load_steps or _DEFAULT_STEPS, records, rtol)
+        self._shown: dict[str, Any] = {}
+        if callable(outputs) and _required_arguments(outputs) == 2:
+            shapes = {name: np.shape(value) for name, value in material.initial_state().items()}
+            self._shown = {
+                name: level._quadrature_function(s) for name, s in {**shapes, "stress": (3, 3)}.items()
+            }
+        with_state = (lambda u: outputs(u, self._shown)) if self._shown else outputs
+        super().__init__(fem.Function(level.vector_space), load, bcs, with_state, petsc_options)
+
+    @cached_property
+    def _law(self) -> PointLaw:
+        return PointLaw(self._material, self._dim, self._plane == "stress")
+
+    def _parameters(self, level: Level, values: Values) -> list[Array]:
+        """The law's varying parameters, each of which broadcasts to (samples, cells, points)."""
+        try:
+            return [pointwise.evaluate(value, level, values) for value in self._law.parameters.values()]
+        except Unservable as reason:
+            raise InputError(f"a material parameter cannot be evaluated point by point: {reason}") from None
+
+    def _batched_solver(self, level: Level) -> BatchedPath:
+        if not self._material.symmetric:
+            raise Unservable("the material's tangent is not symmetric")
+        if self._shown:
+            raise Unservable("its outputs take the material's state")
+        return BatchedPath(level, self)
+
+    def _general_solver(self, level: Level) -> NewtonPath:
+        return NewtonPath(level, self)
+
+    def _output_names(self, level: Level) -> list[str]:
+        names, records = super()._output_names(level), self._stepping.records
+        shares = [f" at {100 * record / records:.4g}%" for record in range(1, records + 1)]
+        return names if records == 1 else [name + share for name in names for share in shares]
+
+    def _content(self) -> Sequence[Any]:
+        law = self._law
+        return [law.stress_source, law.initial_state, law.parameters, self._stepping, *super()._content()]
+
+    def _work(self, size: Discretisation) -> Work:
+        # Fitted to the batched route: a load step has about one factorisation and four iterations.
+        dim, points = self._dim, len(size.rule[1])
+        if size.is_simplex and size.degree == 1 and size.evaluation == "midpoint":
+            points = 1
+        cell_dofs, separator = dim * size.cell_nodes, dim * size.nodes ** (1 - 1 / dim)
+        point_seconds = (6e-8 if self._plane == "stress" else 1e-8) + 5e-11 * dim * cell_dofs**2
+        cell_seconds = points * point_seconds + 1.5e-9 * cell_dofs**2
+        step_seconds = size.cells * cell_seconds + 3e-10 * separator**3
+        steps = max(size.load_steps or _DEFAULT_STEPS, self._stepping.records)
+        return Work(dim * size.nodes, (steps + 10) * step_seconds)
+
+
+def _required_arguments(function: Callable[..., Any]) -> int:
+    return sum(
+        argument.default is argument.empty for argument in inspect.signature(function).parameters.values()
+    )

@@ -1,0 +1,40 @@
+"""The parameters with which the beams and the slope choose their levels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import fenicsuq as fq
+from fenicsuq.errors import InputError, require_choice, require_count
+
+
+def chosen_hierarchy(
+    mesh: fq.Mesh,
+    hierarchy: str,
+    degrees: Sequence[int] | None,
+    levels: int | None,
+    evaluation: str | None,
+    quadrature: Any,
+    *,
+    usual_degrees: Sequence[int],
+    usual_meshes: int,
+) -> Any:
+    """`levels` counts the meshes, or for "p" the degrees. What is None follows the model's paper."""
+    require_choice("hierarchy", hierarchy, ("p", "h", "hp"))
+    if levels is not None:
+        require_count("levels", levels)
+    if degrees is None:
+        degrees = [1] if hierarchy == "h" else list(usual_degrees)
+        if hierarchy == "p" and levels:
+            degrees = range(degrees[0], 10**9, degrees[1] - degrees[0])[: min(levels, 99)]
+    if evaluation is None:
+        evaluation = "midpoint" if hierarchy == "h" and list(degrees) == [1] else "quadrature"
+    options = {"evaluation": evaluation, "quadrature": quadrature}
+    if hierarchy == "hp":
+        return fq.hp_hierarchy(mesh, levels or usual_meshes, degrees, **options)
+    if hierarchy == "h":
+        if len(degrees) != 1:
+            raise InputError(f"hierarchy=h has one degree, not {list(degrees)}; hierarchy=hp refines both")
+        return fq.h_hierarchy(mesh, levels or usual_meshes, degree=degrees[0], **options)
+    if levels and levels > len(degrees):
+        raise InputError(f"levels={levels} needs as many degrees, not {list(degrees)}")
+    return fq.p_hierarchy(mesh, degrees[:levels], **options)
