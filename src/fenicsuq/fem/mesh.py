@@ -155,6 +155,23 @@ class Mesh:
             volumes += weight * np.linalg.det(table[1:, point] @ nodes)
         return np.abs(volumes)
 
+    def facet_vectors(self, facets: Any = slice(None)) -> np.ndarray:
+        """(facets, dim): normal times area of the straight facets of `topology`, out of their first cell."""
+        corners = self.points[self.topology.facets[facets]]
+        if self.dim == 3:  # half the product of a quadrilateral's diagonals, or of two sides of a triangle
+            vectors = np.cross(corners[:, -1] - corners[:, 0], corners[:, 2] - corners[:, 1]) / 2
+        elif self.dim == 2:
+            vectors = (corners[:, 1] - corners[:, 0])[:, ::-1] * (1, -1)
+        else:
+            vectors = np.ones((len(corners), 1))
+        outwards = corners.mean(axis=1) - self.midpoints[self.topology.facet_cells[facets, 0]]
+        return vectors * np.sign(np.einsum("fd,fd->f", vectors, outwards))[:, None]
+
+    def area(self, name: str) -> float:
+        """The area of a group of facets, or in 2D its length, with curved facets taken as straight."""
+        vectors = self.facet_vectors(self.topology.find(self.facets_in(name)))
+        return float(np.linalg.norm(vectors, axis=1).sum())
+
     def _require_group(self, kind: str, name: str, groups: Sequence[str]) -> None:
         everything = {"cell": self.cell_groups, "facet": self.facet_groups, "point": self.point_groups}
         found = [other for other, named in everything.items() if name in named]

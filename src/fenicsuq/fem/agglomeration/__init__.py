@@ -1,0 +1,1 @@
+"""Coarse levels made from one fine mesh by grouping its cells (AMGe)."""

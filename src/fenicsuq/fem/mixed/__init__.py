@@ -1,0 +1,1 @@
+"""Mixed problems with Raviart-Thomas fluxes and cell-wise constant pressures."""

@@ -1,0 +1,54 @@
+"""Writing forms as sums of fixed ones, each times a weight that depends on the random fields alone."""
+
+from dataclasses import replace
+from typing import Any
+
+import ufl
+from ufl.classes import ConstantValue, MultiIndex
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from fenicsuq.fem.level import Level
+from fenicsuq.fem.loads import split_load
+from fenicsuq.fem.points import Terms
+from fenicsuq.fem.symbolic import Unservable, in_scalars, product, separate
+
+
+class SeparatedForms:
+    """`bilinear` and `linear` map the place of a term's weight in `weights`, or None for 1, to the term."""
+
+    def __init__(self, level: Level, bilinear: Any, load: Any):
+        self._level = level
+        self.weights: list[Any] = []
+        self.bilinear = self._form_terms(bilinear)
+        form, points = split_load(load)
+        self.linear = {key: Terms([term]) for key, term in self._form_terms(form).items()}
+        for point in points:
+            for key, fixed in self._terms(point.expression):
+                self.linear.setdefault(key, Terms()).append(replace(point, expression=fixed))
+
+    def _form_terms(self, form: Any) -> dict[Any, Any]:
+        integrals: dict[Any, list] = {}
+        for integral in form.integrals():
+            for key, fixed in self._terms(integral.integrand()):
+                integrals.setdefault(key, []).append(integral.reconstruct(fixed))
+        return {key: ufl.Form(parts) for key, parts in integrals.items()}
+
+    def _terms(self, expression: Any) -> list[tuple[int | None, Any]]:
+        fields = [self._level._fields[name] for name in self._level._random_in(expression)]
+        if not fields:
+            return [(None, expression)]
+        if any(field.is_pointwise for field in fields):
+            raise Unservable('a field varies within the cells; give the hierarchy evaluation="midpoint"')
+        symbols = {field.symbol for field in fields}
+        terms: list[tuple[int | None, Any]] = []
+        for atoms, fixed in separate(in_scalars(expression), symbols.__contains__, expand=True).items():
+            weight = product(atoms)
+            others = set(traverse_unique_terminals(weight)) - symbols
+            if not all(isinstance(other, ConstantValue | MultiIndex | ufl.Constant) for other in others):
+                raise Unservable(
+                    "each term must be a function of the fields times something fixed, like u / (k * K)"
+                )
+            if atoms and weight not in self.weights:
+                self.weights.append(weight)
+            terms.append((self.weights.index(weight) if atoms else None, fixed))
+        return terms

@@ -1,0 +1,51 @@
+"""Darcy flow along a quarter pipe (Osborn et al. 2017, section 7.2)."""
+
+from typing import Any
+
+import ufl
+
+import fenicsuq as fq
+from fenicsuq.models._darcy import is_agglomerated, lognormal_field
+
+
+def darcy_pipe(
+    *,
+    variance: float = 1.0,
+    length: float = 0.3,
+    levels: int = 4,
+    hierarchy: str = "geometric",
+    mesh: str | None = None,
+) -> fq.Model:
+    """Darcy flow along a quarter pipe with a lognormal permeability from the SPDE.
+
+    Parameters:
+        variance: of the logarithm of the permeability; 0 makes the permeability 1
+        length: the correlation length
+        levels: how many levels
+        hierarchy: geometric refines the mesh; agglomerated coarsens it
+        mesh: a mesh file with the facet groups inflow and outflow, in place of the pipe
+    """
+    permeability = lognormal_field(variance, length, None if mesh else fq.Box((0, 0, 0), (3, 3, 8)))
+    given = fq.read_mesh(mesh or "builtin:pipe.geo")
+    outlet = given.area("outflow")
+    if is_agglomerated(hierarchy, levels):
+        meshes = fq.agglomerated_hierarchy(given if mesh else given.refined(levels - 1), levels)
+    else:
+        meshes = fq.h_hierarchy(given, levels, evaluation="midpoint")
+
+    @fq.ufl_model(meshes, name="darcy-pipe", k=permeability)
+    def flow(level: fq.Level, k: Any) -> fq.MixedProblem:
+        (u, p), (v, q) = ufl.TrialFunctions(level.mixed_space), ufl.TestFunctions(level.mixed_space)
+        drag = u / k
+        if not mesh:  # where a cell's cross-section is no parallelogram, this keeps uniform flow exact
+            taper = abs(ufl.JacobianDeterminant(level.mesh)) / level.cell_data(lambda cells: cells.volumes)
+            drag = ufl.elem_mult(ufl.as_vector([1, 1, taper]), drag)
+        area = level.constant(outlet)
+        return fq.MixedProblem(
+            (ufl.inner(drag, v) - p * ufl.div(v) - q * ufl.div(u)) * level.dx,
+            -ufl.dot(v, level.normal) * level.ds("inflow"),
+            open_boundary=["inflow", "outflow"],
+            outputs=lambda u, p: {"flux": ufl.dot(u, level.normal) / area * level.ds("outflow")},
+        )
+
+    return flow
