@@ -1,0 +1,175 @@
+"""The general route: DOLFINx assembles and PETSc solves, one sample at a time, on any communicator."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from dolfinx import fem, la
+
+from fenicsuq.cache import digest
+from fenicsuq.errors import InputError
+from fenicsuq.fem.coefficients import Values
+from fenicsuq.fem.level import Level
+from fenicsuq.fem.loads import Load
+from fenicsuq.fem.outputs import Outputs
+from fenicsuq.fem.tabulation import fixed_values
+from fenicsuq.model import Array
+
+if TYPE_CHECKING:
+    from fenicsuq.fem.problems import LinearProblem, NonlinearProblem
+
+SMALLEST_STEP = 2.0**-12
+SUFFICIENT_DECREASE = 1e-4
+
+
+class SolveError(RuntimeError):
+    """The equations of one sample could not be solved."""
+
+
+class _System:
+    """A bilinear form with its PETSc matrix and solver, which are made once."""
+
+    def __init__(self, level: Level, form: Any, space: Any, bcs: Sequence[Any], options: Mapping | None):
+        from dolfinx.fem import petsc
+
+        self._form, self._bcs, self._assemble = level.compile(form), list(bcs), petsc.assemble_matrix
+        self._matrix = petsc.create_matrix(self._form)
+        self._ksp = _krylov_solver(self._matrix, options)
+        self._is_direct = self._ksp.getType() == "preonly"
+        self._rhs = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
+        self._solution = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
+        self._defect = self._matrix.createVecLeft()
+
+    def solve(self, load: Array, start: Array | None = None) -> Array:
+        """The solution for this rank's share of a load, with the boundary values less those of `start`."""
+        self._matrix.zeroEntries()
+        self._assemble(self._matrix, self._form, bcs=self._bcs)
+        self._matrix.assemble()
+        self._rhs.array[:] = load
+        if fixed_values(self._form.function_spaces[1], self._bcs)[1].any() or start is not None:
+            fem.apply_lifting(
+                self._rhs.array, [self._form], [self._bcs], x0=None if start is None else [start]
+            )
+        self._rhs.scatter_reverse(la.InsertMode.add)
+        for bc in self._bcs:
+            bc.set(self._rhs.array, start)
+        self._ksp.solve(self._rhs.petsc_vec, self._solution.petsc_vec)
+        self._check()
+        self._solution.scatter_forward()
+        return self._solution.array
+
+    def _check(self) -> None:
+        reason = self._ksp.getConvergedReason()
+        if not self._is_direct:
+            if reason <= 0:
+                raise SolveError(f"PETSc's {self._ksp.getType()} did not converge (reason {reason})")
+            return
+        # A factorisation of a singular matrix often ends without complaint.
+        self._matrix.mult(self._solution.petsc_vec, self._defect)
+        self._defect.axpy(-1, self._rhs.petsc_vec)
+        if reason <= 0 or not self._defect.norm() <= 1e-4 * self._rhs.petsc_vec.norm():
+            raise SolveError(
+                "the matrix is singular or not finite; is a boundary condition missing, "
+                "or a coefficient zero or undefined somewhere?"
+            )
+
+
+def _krylov_solver(matrix: Any, options: Mapping | None) -> Any:
+    from petsc4py import PETSc
+
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOperators(matrix)
+    if options is None:  # MUMPS pivots, which saddle points need, and works on several ranks
+        options = {"ksp_type": "preonly", "pc_type": "lu"}
+        if PETSc.Sys.hasExternalPackage("mumps"):
+            options |= {"pc_factor_mat_solver_type": "mumps"}
+    else:
+        options = {"ksp_rtol": 1e-10, **options}
+    # PETSc reads some options only at the first solve, so they stay, under a prefix that tells them apart.
+    prefix = f"fenicsuq_{digest(options)[:8]}_"
+    ksp.setOptionsPrefix(prefix)
+    matrix.setOptionsPrefix(prefix)
+    for key, value in options.items():
+        PETSc.Options(prefix)[key] = value
+    try:
+        ksp.setFromOptions()
+    except PETSc.Error:
+        raise InputError(f"PETSc does not accept the options {dict(options)}") from None
+    return ksp
+
+
+class _OneByOne:
+    def __init__(self, level: Level, u: Any, outputs: Outputs):
+        self._level, self._u, self._outputs = level, u, outputs
+        outputs.prepare()
+
+    def _solve_present(self) -> None:
+        raise NotImplementedError
+
+    def solve(self, values: Values, samples: int) -> Array:
+        results = np.empty((samples, len(self._outputs.names)))
+        for row in range(samples):
+            self._level._assign(values, row)
+            self._solve_present()
+            results[row] = self._outputs.current()
+        return results
+
+    def solution(self, values: Values) -> dict[str, Any]:
+        self.solve(values, 1)
+        return {"solution": self._u}
+
+
+class LinearSolver(_OneByOne):
+    def __init__(self, level: Level, problem: "LinearProblem"):
+        super().__init__(level, problem._u, problem._outputs(level))
+        space = self._u.function_space
+        self._system = _System(level, problem._form, space, problem._bcs, problem._petsc_options)
+        self._load = Load(level, space, problem._load)
+
+    def _solve_present(self) -> None:
+        self._u.x.array[:] = self._system.solve(self._load.share())
+
+
+class NewtonSolver(_OneByOne):
+    """Newton's method with a backtracking line search. Every sample has the same start."""
+
+    def __init__(self, level: Level, problem: "NonlinearProblem"):
+        super().__init__(level, problem._u, problem._outputs(level))
+        space, self._problem = self._u.function_space, problem
+        self._system = _System(level, problem._jacobian(level), space, problem._bcs, problem._petsc_options)
+        self._residual = Load(level, space, problem._load)
+        self._total = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
+        self._fixed = fixed_values(space, problem._bcs)[0]
+
+    def _norm(self, residual: Array) -> float:
+        self._total.array[:] = residual
+        self._total.scatter_reverse(la.InsertMode.add)
+        self._total.array[self._fixed] = 0
+        return la.norm(self._total)
+
+    def _solve_present(self) -> None:
+        u, problem, comm = self._u.x.array, self._problem, self._level.comm
+        u[:] = problem._start
+        boundary = fixed_values(self._u.function_space, problem._bcs)[1]
+        if comm.allreduce(np.count_nonzero((u - boundary)[self._fixed])):
+            u += self._system.solve(-self._residual.share(), u)
+        residual = self._residual.share()
+        for _ in range(problem._max_iterations):
+            step = self._system.solve(-residual, u)
+            largest = np.max(comm.allgather([np.abs(step).max(initial=0), np.abs(u).max(initial=0)]), axis=0)
+            if largest[0] <= problem._rtol * largest[1]:
+                u += step
+                return
+            residual = self._search(step, self._norm(residual))
+        raise SolveError(f"Newton's method did not converge in {problem._max_iterations} iterations")
+
+    def _search(self, step: Array, norm: float) -> Array:
+        """Move along the step as far as makes the residual fall, and return that residual."""
+        start, length = self._u.x.array.copy(), 1.0
+        while length >= SMALLEST_STEP:
+            self._u.x.array[:] = start + length * step
+            residual = self._residual.share()
+            if self._norm(residual) <= (1 - SUFFICIENT_DECREASE * length) * norm:
+                return residual
+            length /= 2
+        raise SolveError("Newton's method found no step that lowers the residual; try a better start for u")

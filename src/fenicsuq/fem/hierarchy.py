@@ -1,0 +1,173 @@
+"""Hierarchies of meshes and degrees."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+from fenicsuq.errors import InputError, require_choice, require_count
+from fenicsuq.fem.discretisation import EVALUATIONS, Discretisation
+from fenicsuq.fem.level import Level
+from fenicsuq.fem.mesh import Mesh
+from fenicsuq.fem.problem import Problem, Solver, Work
+from fenicsuq.fields.field import Sites
+from fenicsuq.model import Index
+
+type Quadrature = int | Sequence[int] | Callable[[int], int] | None
+
+_MAX_DEGREE = {1: 30, 2: 20, 3: 8}  # beyond these FFCx takes hours over one form
+_MAX_QUADRATURE = {1: 200, 2: 80, 3: 40}
+
+
+@dataclass(frozen=True, eq=False)
+class Hierarchy:
+    """A discretisation for each index. Nothing is built until a model needs it."""
+
+    sizes: Mapping[Index, Discretisation]
+    directions: tuple[str, ...]
+
+    key: Any
+    """What, besides the coarsest level, tells it from others. A finer level leaves it alone if it can."""
+
+    finest_is_target: bool = False
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"<Hierarchy from {self._describe(min(self.sizes))} to {self._describe(max(self.sizes))}>"
+
+    def _solver(self, index: Index, level: Level, problem: Problem, route: str) -> Solver:
+        return problem._solver(level, route)
+
+    def _sites(self, index: Index, level: Level, subdomain: str | None) -> Sites | None:
+        """Where the solver needs a field, if that is not at the level's own field points."""
+        return None
+
+    def _work(self, index: Index, problem: Problem) -> Work:
+        return problem._work(self.sizes[index])
+
+    def _field_points(self, index: Index) -> int:
+        return self.sizes[index].cells * len(self.sizes[index].field_points)
+
+    def _describe(self, index: Index) -> str:
+        words = {"mesh": f"{self.sizes[index].cells:,} cells", "degree": f"degree {self.sizes[index].degree}"}
+        return ", ".join(words.get(direction, words["mesh"]) for direction in self.directions)
+
+
+def h_hierarchy(
+    mesh: Mesh,
+    levels: int = 4,
+    *,
+    degree: int = 1,
+    evaluation: str = "quadrature",
+    quadrature: Quadrature = None,
+) -> Hierarchy:
+    """A mesh and its uniform refinements, `levels` in all. The options are those of `p_hierarchy`."""
+    both = hp_hierarchy(mesh, levels, [degree], evaluation=evaluation, quadrature=quadrature)
+    return Hierarchy({index[:1]: size for index, size in both.sizes.items()}, ("mesh",), "h")
+
+
+def p_hierarchy(
+    mesh: Mesh, degrees: Iterable[int], *, evaluation: str = "quadrature", quadrature: Quadrature = None
+) -> Hierarchy:
+    """Elements of rising degree on one mesh.
+
+    Args:
+        evaluation: where fields are evaluated: at each level's "quadrature" points, at "nested" subsets
+            of the finest level's, or at each cell's "midpoint".
+        quadrature: the degree of the rule: a number, one for each degree, or a function of the degree.
+            By default it is twice the degree.
+    """
+    sizes = _sizes(mesh, degrees, evaluation, quadrature)
+    return Hierarchy({(p,): size for p, size in enumerate(sizes)}, ("degree",), ("p", _pattern(sizes)))
+
+
+def hp_hierarchy(
+    mesh: Mesh,
+    levels: int,
+    degrees: Iterable[int],
+    *,
+    evaluation: str = "quadrature",
+    quadrature: Quadrature = None,
+) -> Hierarchy:
+    """Two directions: `levels` nested meshes, and the degrees. The options are those of `p_hierarchy`."""
+    sizes = _sizes(mesh, degrees, evaluation, quadrature)
+    require_count("levels", levels)
+    mesh.check_refinable(levels - 1)
+    grid: dict[Index, Discretisation] = {
+        (h, p): replace(size, refinements=h) for h in range(levels) for p, size in enumerate(sizes)
+    }
+    return Hierarchy(grid, ("mesh", "degree"), ("hp", _pattern(sizes)))
+
+
+def mesh_hierarchy(
+    meshes: Iterable[Mesh],
+    *,
+    degree: int = 1,
+    evaluation: str = "quadrature",
+    quadrature: Quadrature = None,
+    finest_is_target: bool = False,
+) -> Hierarchy:
+    """Meshes of one domain from coarse to fine, nested or not. The options are those of `p_hierarchy`.
+
+    With `finest_is_target` the answer sought is the one on the last mesh, not the limit of finer ones.
+    """
+    if not isinstance(meshes, Iterable):
+        raise InputError(f"mesh_hierarchy needs a list of meshes, not {meshes!r}")
+    sizes = [_sizes(mesh, [degree], evaluation, quadrature)[0] for mesh in meshes]
+    counts = [size.cells for size in sizes]
+    if not sizes or any(coarse >= fine for coarse, fine in pairwise(counts)):
+        raise InputError(f"the meshes must go from coarse to fine, but their numbers of cells are {counts}")
+    if len({size.base.dim for size in sizes}) > 1:
+        raise InputError("the meshes must all have the same dimension")
+    key = [size.base.digest for size in sizes]
+    return Hierarchy({(h,): size for h, size in enumerate(sizes)}, ("mesh",), key, finest_is_target)
+
+
+def rising(name: str, counts: Any) -> list[int]:
+    """The counts as a list, after a check that each is above the last."""
+    listed = list(counts) if isinstance(counts, Iterable) else []
+    for count in listed:
+        require_count(f"each of the {name}", count)
+    if not listed or any(low >= high for low, high in pairwise(listed)):
+        raise InputError(f"the {name} must be a rising list of whole numbers, not {counts!r}")
+    return [int(count) for count in listed]
+
+
+def _sizes(mesh: Mesh, degrees: Any, evaluation: str, quadrature: Quadrature) -> list[Discretisation]:
+    if not isinstance(mesh, Mesh):
+        raise InputError(f"a hierarchy needs a Mesh from read_mesh or box_mesh, not a {type(mesh).__name__}")
+    require_choice("evaluation", evaluation, EVALUATIONS)
+    degrees = rising("degrees", degrees)
+    if degrees[-1] > _MAX_DEGREE[mesh.dim]:
+        raise InputError(
+            f"degree {degrees[-1]} is too high; in {mesh.dim}D the most is {_MAX_DEGREE[mesh.dim]}"
+        )
+    rules = _rules(degrees, quadrature, _MAX_QUADRATURE[mesh.dim])
+    sizes = [Discretisation(mesh, 0, *pair, evaluation) for pair in zip(degrees, rules, strict=True)]
+    if evaluation != "nested":
+        return sizes
+    if any(len(low.rule[1]) > len(high.rule[1]) for low, high in pairwise(sizes)):
+        raise InputError(f"nested evaluation needs rules with ever more points, not those of degrees {rules}")
+    return [replace(size, finer_rules=tuple(rules[p + 1 :])) for p, size in enumerate(sizes)]
+
+
+def _rules(degrees: list[int], quadrature: Quadrature, most: int) -> list[int]:
+    if quadrature is None:
+        rules = [2 * degree for degree in degrees]
+    elif callable(quadrature):
+        rules = [quadrature(degree) for degree in degrees]
+    else:
+        rules = list(quadrature) if isinstance(quadrature, Iterable) else [quadrature] * len(degrees)
+    if len(rules) != len(degrees):
+        raise InputError(f"quadrature has {len(rules)} entries for {len(degrees)} degrees")
+    for rule in rules:
+        require_count("the degree of a quadrature rule", rule, least=0)
+        if rule > most:
+            raise InputError(f"a quadrature rule of degree {rule} is too large; the most is {most}")
+    return [int(rule) for rule in rules]
+
+
+def _pattern(sizes: list[Discretisation]) -> Any:
+    """The steps from each degree and rule to the next; just one if all agree, so that more may follow."""
+    steps = [(high.degree - low.degree, high.quadrature - low.quadrature) for low, high in pairwise(sizes)]
+    return steps[:1] if len(set(steps)) == 1 else steps

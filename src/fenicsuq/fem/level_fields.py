@@ -1,0 +1,64 @@
+"""Drawing a model's fields for the solver of one level."""
+
+from functools import cached_property
+
+import numpy as np
+
+from fenicsuq.fem.coefficients import Range
+from fenicsuq.fem.level import Level
+from fenicsuq.fem.mesh import Mesh
+from fenicsuq.fields.field import BoundField, Field, Sites
+from fenicsuq.fields.marginals import as_marginal
+from fenicsuq.fields.region import Cells, cell_extents
+from fenicsuq.model import Array
+
+
+class ModelField:
+    """A field or parameter of a model, on the region that all its levels share."""
+
+    def __init__(self, field: Field, coarsest: Mesh):
+        self.field, self._region = field, coarsest
+        if field.subdomain is not None:
+            cells = coarsest.cells[coarsest.cells_in(field.subdomain)]
+            self._region = Cells(coarsest.points, cells, coarsest.cell_type)
+
+    @cached_property
+    def bound(self) -> BoundField:
+        return self.field.on(self._region)
+
+    @cached_property
+    def range(self) -> Range:
+        lowest, median = as_marginal(self.field.marginal)._transform(np.array([-5.9, 0.0]))
+        return Range(float(median), bool(lowest > 0))
+
+
+class LevelField:
+    """A field's sampler for one level. `sites` replaces the level's own field points."""
+
+    def __init__(self, field: ModelField, level: Level, sites: Sites | None):
+        self._cells: np.ndarray | None = None
+        self._shape = (-1, 1)
+        if field.field.is_scalar:
+            sites = Sites(np.empty((0, level._size.base.dim)))
+        elif sites is None:
+            if field.field.subdomain is not None:
+                self._cells = level._dolfinx.cells(field.field.subdomain)
+            self._shape = (len(level._cell_numbers), len(level._size.field_points))
+            sites = _sites(level, level._cell_numbers[slice(None) if self._cells is None else self._cells])
+        self.sampler = field.bound.sampler(sites, level.comm if level.comm.size > 1 else None)
+
+    def arrange(self, drawn: Array) -> Array:
+        """Values (samples, sites) as (samples, cells, points), with zeros outside a subdomain."""
+        if self._cells is None:
+            return drawn.reshape(len(drawn), *self._shape)
+        values = np.zeros((len(drawn), *self._shape))
+        values[:, self._cells] = drawn.reshape(len(drawn), len(self._cells), self._shape[1])
+        return values
+
+
+def _sites(level: Level, rows: np.ndarray) -> Sites:
+    mesh, reference = level._size.mesh, level._size.field_points
+    points = mesh.map_points(reference)[rows].reshape(-1, mesh.dim)
+    if level._size.evaluation == "midpoint":
+        return Sites(points, Cells(mesh.points, mesh.cells[rows], mesh.cell_type))
+    return Sites(points, spacing=cell_extents(mesh).mean(axis=0) / len(reference) ** (1 / mesh.dim))

@@ -1,0 +1,71 @@
+"""Right-hand sides: a linear form and point loads."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from ufl.algorithms import extract_arguments
+
+from fenicsuq.errors import InputError
+from fenicsuq.fem.level import Level
+from fenicsuq.fem.points import PointValues, Probe, Terms
+from fenicsuq.fem.tabulation import dof_count
+from fenicsuq.model import Array
+
+
+def split_load(load: Any, what: str = "the right-hand side") -> tuple[Any, list[PointValues]]:
+    """The form, which may be empty, and the point loads of their sum."""
+    terms = load if isinstance(load, Terms) else [load]
+    form, points = ufl.Form([]), []
+    for term in terms:
+        if isinstance(term, PointValues) and not term.expression.ufl_shape:
+            points.append(term)
+        elif isinstance(term, ufl.Form):
+            form += term
+        elif not (term is None or isinstance(term, ufl.ZeroBaseForm) or (np.isscalar(term) and term == 0)):
+            raise InputError(f"{what} must be a linear form, like f * v * level.dx, or fq.at(f * v, point)")
+    points = [point for point in points if not isinstance(point.expression, ufl.classes.Zero)]
+    for part in (*form.integrals(), *(point.expression for point in points)):
+        if [argument.number() for argument in extract_arguments(part)] != [0]:
+            raise InputError(f"each term of {what} must hold the test function, and no trial function")
+    return form, points
+
+
+class Load:
+    """The vector of a load, which is a linear form, point loads from `at`, their sum, or None."""
+
+    def __init__(self, level: Level, space: Any, load: Any):
+        self._level, self._space = level, space
+        self.form, points = split_load(load)
+        self.random_points = []
+        self._steady_points = np.zeros(dof_count(space))
+        for point in points:
+            probe, expression = Probe(level, point), level._everywhere(point.expression)
+            if level._random_in(expression):
+                self.random_points.append((probe, expression))
+            else:
+                self._steady_points += probe.matrix(expression).sum(axis=0)
+
+    @cached_property
+    def _compiled(self) -> Any:
+        return None if self.form.empty() else self._level.compile(self.form)
+
+    def share(self) -> Array:
+        """(dofs,): what this rank's cells add, for the present coefficients."""
+        vector = self._steady_points.copy()
+        for probe, expression in self.random_points:
+            vector += probe.matrix(expression).sum(axis=0)
+        if self._compiled is not None:
+            fem.assemble_vector(vector, self._compiled)
+        return vector
+
+    def vector(self) -> Array:
+        """(dofs,) for the present coefficients. The entries that this rank owns are complete."""
+        if self._level.comm.size == 1:
+            return self.share()
+        total = la.vector(self._space.dofmap.index_map, self._space.dofmap.index_map_bs)
+        total.array[:] = self.share()
+        total.scatter_reverse(la.InsertMode.add)
+        return total.array

@@ -1,0 +1,146 @@
+"""The quantities of interest of a solution: functionals, point values and whole fields."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from fenicsuq.errors import InputError
+from fenicsuq.fem.coefficients import Values
+from fenicsuq.fem.level import Level
+from fenicsuq.fem.mesh import Mesh
+from fenicsuq.fem.points import PointValues, Probe
+from fenicsuq.fem.symbolic import linearised
+from fenicsuq.model import Array
+
+
+def at(expression: Any, where: ArrayLike | Mesh) -> PointValues:
+    """A UFL expression at a point, at points (n, dim), or as a whole field at the vertices of a mesh.
+
+    Of the solution it is an output. Of the test function it is a point load, to be added to a linear form.
+    """
+    if not isinstance(expression, ufl.core.expr.Expr):
+        raise InputError(f"at needs a UFL expression, such as uh or uh[1], not a {type(expression).__name__}")
+    if isinstance(where, Mesh):
+        return PointValues(expression, where.points, where)
+    try:
+        points = np.array(where, dtype=np.float64, ndmin=1)
+    except (TypeError, ValueError):
+        points = np.empty(0)
+    if points.ndim > 2 or not points.size or not np.isfinite(points).all():
+        raise InputError(f"at needs a point, an array of points or a Mesh, not {where!r}")
+    return PointValues(expression, points)
+
+
+def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """A name for each number of an output, such as u[3,1]."""
+    return [f"{name}[{','.join(map(str, place))}]" if place else str(name) for place in np.ndindex(shape)]
+
+
+class Outputs:
+    """The outputs of the solution `u`, by name: forms, values from `at`, or functions without arguments."""
+
+    def __init__(self, level: Level, u: Any, outputs: Mapping[str, Any]):
+        if not isinstance(outputs, Mapping) or not outputs:
+            raise InputError('outputs must give a dictionary, such as lambda uh: {"heat": uh * level.dx}')
+        self._level, self._u, self._given = level, u, dict(outputs)
+        self.names: list[str] = []
+        self._columns: dict[str, slice] = {}
+        for name, output in self._given.items():
+            start = len(self.names)
+            self.names += entry_names(name, _shape(name, output))
+            self._columns[name] = slice(start, len(self.names))
+        self._evaluators: dict[str, Callable[[], Any]] = {}
+
+    @property
+    def meshes(self) -> dict[str, Mesh]:
+        """The mesh of each output that is a whole field."""
+        points = {name: output for name, output in self._given.items() if isinstance(output, PointValues)}
+        return {name: output.mesh for name, output in points.items() if output.mesh is not None}
+
+    def prepare(self) -> None:
+        """Compile all that `evaluate` needs."""
+        for name in self._given.keys() - self._matrices.keys():
+            self._evaluator(name)
+
+    def evaluate(self, solutions: Array, values: Values) -> Array:
+        """(samples, outputs) from solutions (dofs, samples) and the fields that they belong to."""
+        results = np.empty((solutions.shape[1], len(self.names)))
+        for name, matrix in self._matrices.items():
+            results[:, self._columns[name]] = self._summed(matrix @ solutions).T
+        others = [name for name in self._given if name not in self._matrices]
+        for row in range(len(results) if others else 0):
+            self._level._assign(values, row)
+            self._u.x.array[:] = solutions[:, row]
+            for name in others:
+                results[row, self._columns[name]] = self._current(name)
+        return results
+
+    def current(self) -> Array:
+        """(outputs,) for the present state of the solution and of all coefficients."""
+        return np.concatenate([self._current(name) for name in self._given])
+
+    def _current(self, name: str) -> Array:
+        if name in self._matrices:
+            return self._summed(self._matrices[name] @ self._u.x.array)
+        values = np.ravel(self._evaluator(name)()).astype(np.float64)
+        return values if _is_function(self._given[name]) else self._summed(values)
+
+    def _summed(self, shares: Array) -> Array:
+        return self._level.comm.allreduce(shares) if self._level.comm.size > 1 else shares
+
+    def _evaluator(self, name: str) -> Callable[[], Any]:
+        if name not in self._evaluators:
+            level, output = self._level, self._given[name]
+            if isinstance(output, PointValues):
+                output = partial(Probe(level, output).values, level._everywhere(output.expression))
+            elif isinstance(output, ufl.Form):
+                output = partial(fem.assemble_scalar, level.compile(output))
+            self._evaluators[name] = output
+        return self._evaluators[name]
+
+    @cached_property
+    def _matrices(self) -> dict[str, sparse.csr_array]:
+        """(entries, dofs) for each output that is the same linear function of every solution."""
+        matrices = {name: self._matrix(output) for name, output in self._given.items()}
+        return {name: matrix for name, matrix in matrices.items() if matrix is not None}
+
+    def _matrix(self, output: Any) -> sparse.csr_array | None:
+        if isinstance(output, PointValues):
+            linear = self._linearised(output.expression)
+            return None if linear is None else Probe(self._level, output).matrix(linear)
+        if _is_function(output):
+            return None
+        integrals = [(integral, self._linearised(integral.integrand())) for integral in output.integrals()]
+        if any(linear is None for _, linear in integrals):
+            return None
+        form = ufl.Form([integral.reconstruct(linear) for integral, linear in integrals])
+        return sparse.csr_array(fem.assemble_vector(self._level.compile(form)).array[None])
+
+    def _linearised(self, expression: Any) -> Any:
+        """None unless the expression is linear in the solution and holds nothing else that may change."""
+        if self._level._random_in(expression) or set(ufl.algorithms.extract_coefficients(expression)) != {
+            self._u
+        }:
+            return None
+        return linearised(expression, self._u)
+
+
+def _is_function(output: Any) -> bool:
+    return callable(output) and not isinstance(output, ufl.Form | ufl.core.expr.Expr)
+
+
+def _shape(name: str, output: Any) -> tuple[int, ...]:
+    if _is_function(output):
+        return np.shape(output())
+    content = output.expression if isinstance(output, PointValues) else output
+    if not isinstance(output, PointValues | ufl.Form) or (isinstance(output, ufl.Form) and output.empty()):
+        raise InputError(f"the output {name!r} must be an integral, like uh * level.dx, or fq.at(uh, point)")
+    if ufl.algorithms.extract_arguments(content):
+        raise InputError(f"the output {name!r} holds a trial or test function; write it with the solution")
+    return output.shape if isinstance(output, PointValues) else ()

@@ -1,0 +1,59 @@
+"""Models that run their own DOLFINx code for each sample."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fenicsuq.errors import InputError
+from fenicsuq.fem.coefficients import Values
+from fenicsuq.fem.discretisation import Discretisation
+from fenicsuq.fem.level import Level
+from fenicsuq.fem.outputs import entry_names
+from fenicsuq.fem.problem import Problem, Solver, Work
+from fenicsuq.model import Array
+
+
+class OwnLoop(Problem):
+    """A function without arguments that returns the outputs, by name, for the present fields."""
+
+    def __init__(self, level: Level, run: Callable[[], Mapping[str, Any]]):
+        self._level, self._run = level, run
+
+    def _results(self, values: Values, row: int) -> dict[str, Array]:
+        self._level._assign(values, row)
+        results = self._run()
+        if not isinstance(results, Mapping) or not results:
+            raise InputError(f"the model's own loop must return a dictionary of numbers, not {results!r}")
+        return {name: np.array(result, dtype=np.float64) for name, result in results.items()}
+
+    @cached_property
+    def _example(self) -> dict[str, Array]:
+        return self._results(self._level._example(), 0)
+
+    def solve(self, values: Values, samples: int) -> Array:
+        rows = (self._results(values, row) for row in range(samples))
+        return np.array([np.concatenate([array.ravel() for array in row.values()]) for row in rows])
+
+    def _solver(self, level: Level, route: str) -> Solver:
+        if route == "batched":
+            raise InputError("the batched route cannot serve a model that runs its own loop")
+        return self
+
+    def _outputs(self, level: Level) -> Any:
+        return None
+
+    def _output_names(self, level: Level) -> list[str]:
+        return [entry for name, array in self._example.items() for entry in entry_names(name, array.shape)]
+
+    def _content(self) -> Sequence[Any]:
+        """Code cannot be compared, so it is known by what it gives for one sample."""
+        scales = {name: float(f"{np.abs(array).max():.6e}") for name, array in self._example.items()}
+        return [
+            scales,
+            [(array / (scales[name] or 1)).round(6) + 0.0 for name, array in self._example.items()],
+        ]
+
+    def _work(self, size: Discretisation) -> Work:
+        return Work(size.nodes, (size.load_steps or 1) * (1e-4 + 1e-6 * size.nodes * size.cell_nodes))

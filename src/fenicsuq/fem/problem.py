@@ -1,0 +1,57 @@
+"""The one seam between the adaptor and a kind of problem."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from fenicsuq.fem.coefficients import Values as Values
+from fenicsuq.fem.discretisation import Discretisation
+from fenicsuq.fem.level import Level
+from fenicsuq.fem.outputs import Outputs
+from fenicsuq.model import Array
+
+ROUTES = ("auto", "general", "batched")
+
+
+@dataclass(frozen=True)
+class Work:
+    """The size of one solve, from a formula."""
+
+    unknowns: int
+
+    seconds: float
+    """For one sample, without its fields."""
+
+
+class Solver(Protocol):
+    """A problem's set-up on one level.
+
+    One that also has `solution(values)`, which gives the functions of one sample by name, can be
+    written for ParaView.
+    """
+
+    def solve(self, values: Values, samples: int) -> Array:
+        """The outputs (samples, outputs), alike on all ranks. A sample that fails raises or has NaN."""
+
+
+class Problem(ABC):
+    """What a model's function returns for a level. Making one compiles nothing."""
+
+    @abstractmethod
+    def _solver(self, level: Level, route: str) -> Solver:
+        """`route` is one of `ROUTES`. To ask for "batched" where it cannot serve is an InputError."""
+
+    @abstractmethod
+    def _outputs(self, level: Level) -> Outputs: ...
+
+    @abstractmethod
+    def _content(self) -> Sequence[Any]:
+        """All that decides the answer: forms, expressions, boundary conditions, numbers."""
+
+    @abstractmethod
+    def _work(self, size: Discretisation) -> Work:
+        """The work on a level of any size, as judged from this problem, which is the coarsest."""
+
+    def _output_names(self, level: Level) -> list[str]:
+        return self._outputs(level).names

@@ -1,0 +1,119 @@
+"""Taking UFL expressions apart."""
+
+from collections.abc import Callable
+from functools import cache, reduce
+from operator import mul
+from typing import Any
+
+import ufl
+from ufl import classes
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
+from ufl.algorithms.expand_indices import IndexExpander
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+
+type Polynomial = dict[tuple[Any, ...], Any]
+"""The atoms of each product -> its coefficient."""
+
+ONE = ufl.as_ufl(1.0)
+
+
+class Unservable(Exception):
+    """The batched route cannot serve a problem. The message says why."""
+
+
+class _Scalars(IndexExpander):
+    """UFL's index expander, made to visit a shared subexpression once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._seen: dict[Any, Any] = {}
+
+    def visit(self, node: Any) -> Any:
+        if node._ufl_is_terminal_:
+            return super().visit(node)
+        free = tuple(self._index2value[classes.Index(count)] for count in node.ufl_free_indices)
+        key = (id(node), self.component(), free)
+        if key not in self._seen:
+            self._seen[key] = super().visit(node)
+        return self._seen[key]
+
+    def variable(self, node: Any) -> Any:
+        return self.visit(node.ufl_operands[0])
+
+
+def in_scalars(expression: Any) -> Any:
+    """A scalar expression as arithmetic on single components of functions and of their gradients."""
+    return ufl.as_ufl(_Scalars().visit(remove_complex_nodes(expand_derivatives(ufl.as_ufl(expression)))))
+
+
+def terminal_of(node: Any) -> Any:
+    """The function of which a node is a component or a derivative; None for any other operator."""
+    while isinstance(node, classes.Indexed | classes.Grad):
+        node = node.ufl_operands[0]
+    return node if node._ufl_is_terminal_ else None
+
+
+def product(atoms: tuple[Any, ...]) -> Any:
+    return reduce(mul, atoms, ONE)
+
+
+def separate(expression: Any, is_variable: Callable[[Any], bool], *, expand: bool) -> Polynomial:
+    """An expression from `in_scalars` as a sum of products of atoms with coefficients free of variables.
+
+    An atom is a part that holds a variable and cannot be taken apart, such as exp(k) or 1 / k. Unless
+    `expand` is set, so is a sum of unlike terms.
+    """
+    ranks: dict[Any, int] = {}
+
+    def atom(node: Any) -> Polynomial:
+        ranks.setdefault(node, len(ranks))
+        return {(node,): ONE}
+
+    def times(left: Polynomial, right: Polynomial) -> Polynomial:
+        pairs = [(a + b, left[a] * right[b]) for a in left for b in right]
+        return _collected([(tuple(sorted(atoms, key=ranks.__getitem__)), factor) for atoms, factor in pairs])
+
+    @cache
+    def visit(node: Any) -> Polynomial:
+        if (terminal := terminal_of(node)) is not None:
+            return atom(node) if is_variable(terminal) else {(): node}
+        parts = [visit(operand) for operand in node.ufl_operands]
+        if all(list(part) == [()] for part in parts):
+            return {(): node}
+        if isinstance(node, classes.Sum):
+            total = _collected([*parts[0].items(), *parts[1].items()])
+            return total if expand or len(total) == 1 else atom(node)
+        if isinstance(node, classes.Product):
+            return times(*parts)
+        if isinstance(node, classes.Division) and len(parts[1]) == 1:
+            ((atoms, factor),) = parts[1].items()
+            return times(times(parts[0], {(): 1 / factor}), atom(1 / product(atoms)) if atoms else {(): ONE})
+        if isinstance(node, classes.Conditional) and list(parts[0]) == [()] and expand:
+            condition, (_, true, false) = node.ufl_operands[0], parts
+            return {
+                key: ufl.conditional(condition, true.get(key, 0), false.get(key, 0)) for key in true | false
+            }
+        return atom(node)
+
+    return {
+        atoms: factor for atoms, factor in visit(expression).items() if not isinstance(factor, classes.Zero)
+    }
+
+
+def _collected(terms: list[tuple[tuple[Any, ...], Any]]) -> Polynomial:
+    total: Polynomial = {}
+    for atoms, factor in terms:
+        total[atoms] = total[atoms] + factor if atoms in total else factor
+    return total
+
+
+def linearised(expression: Any, function: Any) -> Any:
+    """The expression with a test function in place of `function`; None unless it is linear in that."""
+    test = ufl.TestFunction(function.ufl_function_space())
+    replaced = ufl.replace(expression, {function: test})
+    try:
+        check_integrand_arity(expand_derivatives(replaced), (test,))
+    except ArityMismatch:
+        return None
+    return replaced

@@ -1,0 +1,115 @@
+"""UFL expressions and their operators as arrays, at the quadrature points of cells or boundary facets."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+from fenicsuq.fem.compilation import compile_expression
+from fenicsuq.fem.discretisation import quadrature_rule
+from fenicsuq.fem.level import Level
+from fenicsuq.model import Array
+
+_CONGRUENCE = 1e-11  # relative
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """The cells or boundary facets of an integral, with its rule."""
+
+    entities: np.ndarray
+    """(n,) cells, or (n, 2) cells and the places of facets in them."""
+
+    points: Array
+    weights: Array
+
+    @classmethod
+    def of_cells(cls, level: Level, cells: np.ndarray | None = None) -> "Patch":
+        return cls(np.arange(len(level._cell_numbers)) if cells is None else cells, *level._size.rule)
+
+    @classmethod
+    def of_integral(cls, level: Level, integral: Any, degree: int) -> "Patch":
+        topology, tag = level.mesh.topology, integral.subdomain_id()
+        if integral.integral_type() == "cell":
+            everything = np.arange(len(level._cell_numbers))
+            cells = everything if tag == "everywhere" else dict(integral.subdomain_data())[tag]
+            return cls(cells, *quadrature_rule(level._size.base.cell_type, degree))
+        if tag == "everywhere":
+            kind, exterior = fem.IntegralType.exterior_facet, mesh.exterior_facet_indices(topology)
+            facets = fem.compute_integration_domains(kind, topology, exterior)
+        else:
+            facets = dict(integral.subdomain_data())[tag]
+        facet_type = basix.cell.subentity_types(level.mesh.basix_cell())[-2][0]
+        return cls(np.reshape(facets, (-1, 2)), *quadrature_rule(facet_type.name, degree))
+
+    @property
+    def cells(self) -> np.ndarray:
+        return self.entities if self.entities.ndim == 1 else self.entities[:, 0]
+
+    def take(self, rows: np.ndarray) -> "Patch":
+        return Patch(self.entities[rows], self.points, self.weights)
+
+    def tabulate(self, level: Level, expression: Any) -> Array:
+        """(entities, points, *shape), and then the cell's dofs if the expression holds an argument."""
+        if self.entities.ndim == 2:
+            level.mesh.topology.create_entity_permutations()
+        return compile_expression(expression, self.points).eval(level.mesh, self.entities.astype(np.int32))
+
+    def point_weights(self, level: Level) -> Array:
+        """(entities, points): the rule's weights on each of the actual cells or facets."""
+        scale = ufl.JacobianDeterminant if self.entities.ndim == 1 else ufl.classes.FacetJacobianDeterminant
+        return np.abs(self.tabulate(level, scale(level.mesh))) * self.weights
+
+
+def tabulate(level: Level, expression: Any, cells: np.ndarray | None = None) -> Array:
+    """(cells, points, *shape) at the level's rule, and then the cell's dofs if there is an argument."""
+    return Patch.of_cells(level, cells).tabulate(level, expression)
+
+
+def point_weights(level: Level) -> Array:
+    return Patch.of_cells(level).point_weights(level)
+
+
+def dof_count(space: Any) -> int:
+    """The length of a function's array on this rank."""
+    indices = space.dofmap.index_map
+    return (indices.size_local + indices.num_ghosts) * space.dofmap.index_map_bs
+
+
+def cell_dofs(space: Any) -> np.ndarray:
+    """(cells, n): places in a function's array."""
+    nodes, block = space.dofmap.list.astype(np.int64), space.dofmap.bs
+    return (block * nodes[:, :, None] + np.arange(block)).reshape(len(nodes), -1)
+
+
+def fixed_values(space: Any, bcs: Sequence[Any]) -> tuple[np.ndarray, Array]:
+    """The constrained dofs, and a function's array that has their values and is zero elsewhere."""
+    values, is_fixed = np.zeros(dof_count(space)), np.zeros(dof_count(space), dtype=bool)
+    for bc in bcs:
+        bc.set(values)
+        is_fixed[bc.dof_indices()[0]] = True
+    return np.flatnonzero(is_fixed), values
+
+
+def congruent_cells(
+    level: Level, *arrays: np.ndarray, cells: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Classes of cells that are shifted copies of each other and agree in all the arrays (cells, ...).
+
+    Returns the first row of each class, and the class of each row.
+    """
+    geometry = level.mesh.geometry
+    nodes = geometry.x[geometry.dofmaps[0][slice(None) if cells is None else cells]]
+    keys, generator = np.zeros(len(nodes), dtype=np.int64), np.random.default_rng(0)
+    for array in (nodes - nodes[:, :1], *arrays):
+        rows = array.reshape(len(nodes), -1).astype(np.float64)
+        # The odd factor keeps round numbers, which are common, off the steps of the exponent.
+        exponents = np.frexp(1.2345 * np.abs(rows).max(axis=1, keepdims=True))[1]
+        digits = np.hstack([np.rint(np.ldexp(rows, -exponents) / _CONGRUENCE), exponents]).astype(np.int64)
+        keys += digits @ generator.integers(2**63, size=digits.shape[1])
+    _, first, classes = np.unique(keys, return_index=True, return_inverse=True)
+    return first, classes
