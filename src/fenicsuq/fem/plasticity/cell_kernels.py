@@ -65,7 +65,7 @@ def _plus(sums: Any, table: Any, value: Any) -> Any:
 
 
 @inlined
-def _multiply(out: Any, table: Any, start: int, steps: Any, values: Any, shape: Any) -> None:
+def _multiply(out: Any, table: Any, steps: Any, values: Any, shape: Any) -> None:
     """out = table @ values, for `shape` (rows, depth, columns). `steps` lead along a column and a row of the table."""
     (down, across), (rows, depth, columns) = steps, shape
     zero = filled(out, 0.0)
@@ -74,7 +74,7 @@ def _multiply(out: Any, table: Any, start: int, steps: Any, values: Any, shape: 
             column = min(pair, columns - 2)
             left = right = zero, zero, zero, zero
             for k in range(depth):
-                at = start + row * down + k * across
+                at = row * down + k * across
                 entries = table[at], table[at + down], table[at + 2 * down], table[at + 3 * down]
                 left = _plus(left, entries, values[k * columns + column])
                 right = _plus(right, entries, values[k * columns + column + 1])
@@ -90,7 +90,7 @@ def _law_inputs(cells: Cells, points: Points, cell: int, turn: int, u: Any) -> A
     unknowns = numbers_of(cells.unknowns[cell])
     for a in range(nodes * dim):
         nodal[a] = u[unknowns[a]]
-    _multiply(gradient, numbers_of(cells.gradients[cell]), 0, (nodes, 1), nodal, (count * dim, nodes, dim))
+    _multiply(gradient, numbers_of(cells.gradients[cell]), (nodes, 1), nodal, (count * dim, nodes, dim))
     return gradient, lanes_of(points.parameters[cell], WIDE), lanes_of(points.states[turn, cell], WIDE)
 
 
@@ -108,7 +108,7 @@ def add_internal_forces(cells: Cells, points: Points, turn: int, u: Any, forces:
             weight = weights[q]
             for entry in range(dim * dim):
                 stress[q * dim * dim + entry] *= weight
-        _multiply(nodal, numbers_of(cells.gradients[cell]), 0, (1, nodes), stress, (nodes, count * dim, dim))
+        _multiply(nodal, numbers_of(cells.gradients[cell]), (1, nodes), stress, (nodes, count * dim, dim))
         for a in range(nodes * dim):
             forces[unknowns[a]] += nodal[a]
 
@@ -129,13 +129,12 @@ def _cell_matrix(cells: Cells, points: Points, cell: int, tangent: Any) -> None:
                 row = tangent + (q * cube + entry) * dim
                 plane = row[0] * x + row[1] * y
                 stresses[q * cube + entry] = plane + row[2] * z if dim == 3 else plane
-        _multiply(blocks, table, node, (1, nodes), stresses, (nodes - node, count * dim, dim * dim))
-        for a in range(nodes - node):
-            for i in range(dim):
-                dof = (node + a) * dim + i
-                for j in range(dim):
-                    if a > 0 or j <= i:
-                        matrix[dof * (dof + 1) // 2 + node * dim + j] = blocks[(a * dim + i) * dim + j]
+        _multiply(blocks, table, (1, nodes), stresses, (node + 1, count * dim, dim * dim))
+        # By symmetry these columns are also the node's rows, which lie side by side in memory.
+        for j in range(dim):
+            dof = node * dim + j
+            for other in range(dof + 1):
+                matrix[dof * (dof + 1) // 2 + other] = blocks[other * dim + j]
 
 
 @subroutine
@@ -156,11 +155,11 @@ def update_matrices(cells: Cells, points: Points, turn: int, u: Any, first: bool
             signature += own[0] + own[1] + own[side * side - 1]
             for entry in range(side):
                 own[entry * (side + 1)] += floor[cell]
-        if first or any_differ(signature, signatures[cell]):
+        if first or _any_differ(signature, signatures[cell]):
             signatures[cell] = signature
             _cell_matrix(cells, points, cell, tangent)
 
 
 @inlined
-def any_differ(left: Any, right: Any) -> bool:
+def _any_differ(left: Any, right: Any) -> bool:
     return any_positive((left - right) * (left - right))

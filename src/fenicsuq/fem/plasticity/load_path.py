@@ -24,10 +24,10 @@ from fenicsuq.fem.batched_solver.multifrontal import factorise, substitute
 from fenicsuq.fem.plasticity.cell_kernels import Cells, Points, add_internal_forces, update_matrices
 from fenicsuq.model import Array
 
-UPDATES = 6
+UPDATES = 10
 """Iterations that one factor serves."""
 
-_FULL_NEWTON_FROM, _MOST_ITERATIONS, _MOST_BACKTRACKS = 3 * UPDATES, 50, 6
+_FULL_NEWTON_FROM, _MOST_ITERATIONS, _MOST_BACKTRACKS = 2 * UPDATES, 50, 6
 
 
 class Vectors(NamedTuple):

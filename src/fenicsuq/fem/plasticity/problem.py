@@ -116,11 +116,11 @@ class PlasticProblem(_FormProblem):
         if size.is_simplex and size.degree == 1 and size.evaluation == "midpoint":
             points = 1
         cell_dofs, separator = dim * size.cell_nodes, dim * size.nodes ** (1 - 1 / dim)
-        point_seconds = (6e-8 if self._plane == "stress" else 1e-8) + 5e-11 * dim * cell_dofs**2
-        cell_seconds = points * point_seconds + 1.5e-9 * cell_dofs**2
-        step_seconds = size.cells * cell_seconds + 3e-10 * separator**3
+        point_seconds = (2e-8 if self._plane == "stress" else 1e-8) + 3e-11 * dim * cell_dofs**2
+        cell_seconds = points * point_seconds + 1e-9 * cell_dofs**2
+        step_seconds = size.cells * cell_seconds + 1.2e-9 * separator**3
         steps = max(size.load_steps or _DEFAULT_STEPS, self._stepping.records)
-        return Work(dim * size.nodes, (steps + 10) * step_seconds)
+        return Work(dim * size.nodes, (20 + 0.8 * steps) * step_seconds)
 
 
 def _required_arguments(function: Callable[..., Any]) -> int:

@@ -1,0 +1,214 @@
+"""Load paths on both routes, against exact solutions and each other."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pytest
+import ufl
+from support import run_python
+
+import fenicsuq as fq
+from fenicsuq.fem.plasticity import general
+from fenicsuq.model import Batch
+
+YOUNG, POISSON, HARDENING = 200e3, 0.3, 5e3
+STRENGTH = fq.RandomParameter(fq.LogNormal(240, 20))
+both_routes = pytest.mark.parametrize("route", ["batched", "general"])
+
+
+def run(model, xi):
+    return model.evaluate([(0,)], Batch(np.array(xi, dtype=float)))[0]
+
+
+def strengths(xi):
+    spread = np.sqrt(np.log1p((20 / 240) ** 2))
+    return 240 * np.exp(spread * np.array(xi) - spread**2 / 2)
+
+
+def bar(route, dim=2, tension=400.0, stretch=None, material=None, outputs=None, records=4, **fields):
+    """A unit square or cube on rollers, pulled along x."""
+    levels = fq.p_hierarchy(fq.box_mesh((0,) * dim, (1,) * dim, (2,) * dim), [1])
+
+    @fq.ufl_model(levels, strength=STRENGTH, load_steps=10, route=route, **fields)
+    def model(level, strength, factor=1.0):
+        v = ufl.TestFunction(level.vector_space)
+        walls = ["left", "bottom"] if dim == 2 else ["left", "front", "bottom"]
+        bcs = [level.dirichlet(wall, 0.0, component=axis) for axis, wall in enumerate(walls)]
+        if stretch:
+            bcs.append(level.dirichlet("right", factor * stretch, component=0))
+        return fq.PlasticProblem(
+            level,
+            (material or (lambda strength: fq.VonMises(YOUNG, POISSON, strength, HARDENING)))(strength),
+            None if stretch else factor * level.constant(tension) * v[0] * level.ds("right"),
+            bcs=bcs,
+            outputs=outputs(level) if outputs else lambda u: {"u": fq.at(u, (1,) * dim)},
+            records=records,
+            plane="stress" if dim == 2 else "strain",
+        )
+
+    return model
+
+
+def uniaxial(stress, strength):
+    """The strains along and across a bar."""
+    plastic = np.maximum(stress - strength, 0) / HARDENING
+    return stress / YOUNG + plastic, -POISSON * stress / YOUNG - plastic / 2
+
+
+SHARES = np.array([0.25, 0.5, 0.75, 1.0])
+XI = np.linspace(-2, 2, 9)[:, None]
+
+
+@both_routes
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_a_pulled_bar_follows_the_uniaxial_curve(route, dim):
+    model = bar(route, dim)
+    along, across = uniaxial(400 * SHARES, strengths(XI))
+    np.testing.assert_allclose(run(model, XI), np.hstack([along] + [across] * (dim - 1)), rtol=1e-6)
+    assert model.output_names()[:2] == ["u[0] at 25%", "u[0] at 50%"]
+    assert getattr(model._stage((0,)).solver, "fallbacks", 0) == 0
+
+
+@both_routes
+@pytest.mark.parametrize("stretch", [None, 0.004])
+def test_loads_and_boundary_values_may_be_random(route, stretch):
+    model = bar(route, stretch=stretch, factor=fq.RandomParameter(fq.Gaussian(1, 0.1)))
+    results = run(model, np.hstack([XI, XI]))
+    factor, strength = (1 + 0.1 * XI) * SHARES, strengths(XI)
+    stress = 400 * factor
+    if stretch:
+        elastic = YOUNG * stretch * factor
+        stress = np.minimum(elastic, (elastic * HARDENING + strength * YOUNG) / (YOUNG + HARDENING))
+    np.testing.assert_allclose(results, np.hstack(uniaxial(stress, strength)), rtol=1e-6)
+
+
+def test_outputs_can_take_the_stress_and_the_state():
+    def outputs(level):
+        return lambda u, state: {
+            "stress": state["stress"][0, 0] * level.dx,
+            "flow": (state["accumulated"] - state["plastic_strain"][2, 2]) * level.dx,
+        }
+
+    expected = [400, 1.5 * (400 - strengths(0.0)) / HARDENING]
+    np.testing.assert_allclose(run(bar("auto", outputs=outputs, records=1), [[0]]), [expected], rtol=1e-6)
+    with pytest.raises(fq.InputError, match="take the material's state"):
+        run(bar("batched", outputs=outputs), [[0]])
+
+
+@dataclass(frozen=True)
+class Skewed(fq.Material):
+    """Linear, with a tangent far from symmetric: stress yy also feels strain xx."""
+
+    coupling: object
+    symmetric = False
+
+    def update(self, strain, state):
+        return YOUNG * (strain + self.coupling * strain[0, 0] * np.diag([0, 1, 0])), state
+
+
+class SecretlySkewed(Skewed):
+    symmetric = True
+
+
+@pytest.mark.parametrize("kind", [Skewed, SecretlySkewed])
+def test_a_tangent_that_is_not_symmetric_gets_the_right_answer(kind):
+    model = bar("auto", material=lambda strength: kind(strength / 50), records=1)
+    np.testing.assert_allclose(run(model, XI), 400 / YOUNG * np.hstack([XI * 0 + 1, -strengths(XI) / 50]))
+    solver = model._stage((0,)).solver
+    assert isinstance(solver, general.NewtonPath) if kind is Skewed else solver.fallbacks == len(XI)
+
+
+@both_routes
+def test_a_collapse_is_reported_with_its_load(route):
+    model = bar(route, material=lambda strength: fq.VonMises(YOUNG, POISSON, strength))
+    with pytest.raises(RuntimeError, match=f"no equilibrium beyond {strengths(0.0) / 4:.1f}"[:-1]):
+        run(model, [[0.0]])
+
+
+def test_a_run_names_the_sample_that_collapses():
+    model = bar("auto", tension=230.0, material=lambda strength: fq.VonMises(YOUNG, POISSON, strength))
+    with pytest.raises(fq.SampleError, match="no equilibrium") as failure:
+        fq.estimate(model, method="mc", index=(0,), samples=16, seed=1, progress=False)
+    assert strengths(failure.value.inputs).item() < 230
+
+
+def soil(route="auto", degree=2, steps=10, **options):
+    """A vertical cut under its own weight, in which every parameter varies."""
+    levels = fq.p_hierarchy(fq.box_mesh((0, 0), (4, 2), (3, 2), "triangle"), [degree], **options)
+    field = fq.RandomField(fq.Exponential(2.0, norm=1), fq.LogNormal(1, 0.2), terms=5)
+
+    @fq.ufl_model(levels, k=field, load_steps=steps, route=route)
+    def model(level, k):
+        v = ufl.TestFunction(level.vector_space)
+        return fq.PlasticProblem(
+            level,
+            fq.DruckerPrager(30e3 * k, 0.25 + 0.02 * k, 6 / k, 20 * ufl.sqrt(k), 100 * k),
+            -20 * v[1] * level.dx,
+            bcs=[level.dirichlet("bottom", (0.0, 0.0)), level.dirichlet("right", 0.0, component=0)],
+            outputs=lambda u: {"corner": fq.at(u, (0, 2)), "size": ufl.inner(u, u) * level.dx},
+            rtol=1e-10,
+        )
+
+    return model
+
+
+FIELDS = np.random.default_rng(0).normal(size=(11, 5))
+
+
+@pytest.mark.parametrize(("degree", "evaluation"), [(2, "quadrature"), (1, "midpoint")])
+def test_the_routes_agree(degree, evaluation):
+    batched, plain = (soil(route, degree, evaluation=evaluation) for route in ("batched", "general"))
+    np.testing.assert_allclose(run(batched, FIELDS)[-4:], run(plain, FIELDS[-4:]), rtol=1e-8)
+    solver = batched._stage((0,)).solver
+    assert solver.fallbacks == 0
+    assert solver.iterations > 20
+    assert solver._cells.weights.shape[1] == (1 if degree == 1 else 6)
+
+
+def test_a_sample_does_not_depend_on_its_batch():
+    model = soil()
+    together = run(model, FIELDS)
+    np.testing.assert_array_equal(run(model, FIELDS[::-1])[::-1], together)
+
+
+def test_newton_converges_quadratically():
+    model = soil("general")
+    run(model, FIELDS[:1])
+    steps = model._stage((0,)).solver.residuals
+    # The last three residuals above round-off give the order.
+    tails = [np.log([r for r in step if r > 1e-13][-3:]) for step in steps if len(step) > 3]
+    orders = [(tail[2] - tail[1]) / (tail[1] - tail[0]) for tail in tails]
+    assert len(orders) >= 3
+    assert np.median(orders) > 1.8
+
+
+def test_a_step_that_fails_is_cut(monkeypatch):
+    monkeypatch.setattr(general, "_MOST_ITERATIONS", 5)
+    model = soil("general", steps=1)
+    cut = run(model, FIELDS[:1])
+    assert len(model._stage((0,)).solver.residuals) > 4
+    np.testing.assert_allclose(cut, run(soil(steps=64), FIELDS[:1]), rtol=0.05)
+
+
+def test_two_ranks_can_share_a_sample():
+    script = f"""
+import sys; sys.path[:0] = {[str(Path(__file__).parent), str(Path(__file__).parent.parent)]}
+from test_problem import *
+from mpi4py import MPI
+for model, xi in ((soil(), FIELDS[:1]), (bar("auto", stretch=0.004), XI[:1])):
+    np.testing.assert_allclose(model.evaluate([(0,)], Batch(xi, comm=MPI.COMM_WORLD))[0], run(model, xi), rtol=1e-7)
+"""
+    run_python("-c", script, ranks=2)
+
+
+def test_the_fingerprint_knows_the_law_and_its_parameters():
+    materials = [
+        lambda strength: fq.VonMises(YOUNG, POISSON, strength, HARDENING),
+        lambda strength: fq.VonMises(YOUNG, POISSON, strength, 2 * HARDENING),
+        lambda strength: fq.VonMises(YOUNG, POISSON, 2 * strength, HARDENING),
+        lambda strength: fq.DruckerPrager(YOUNG, POISSON, strength, 0.0, HARDENING),
+    ]
+    prints = [bar("auto", material=material).fingerprint() for material in materials]
+    assert len(set(prints)) == 4
+    assert prints[0] == bar("auto").fingerprint()
