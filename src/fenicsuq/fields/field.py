@@ -1,7 +1,7 @@
 """The one seam between a model and its random fields and parameters.
 
 A `Field` is what the user declares. On a region it becomes a `BoundField`, which all levels share.
-Each level asks that for a `Sampler` of its `Sites`, and a group of levels is drawn in one call.
+Each level asks that for a sampler of its `Sites`, and a group of levels is drawn in one call.
 """
 
 from abc import ABC, abstractmethod
@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fenicsuq.errors import InputError, require_count
+from fenicsuq.fields.marginals import Marginal
 from fenicsuq.fields.region import MeshLike, Region, midpoints
 from fenicsuq.model import Array, Batch
 
@@ -34,14 +35,6 @@ class Sites:
     """The distance between points along each axis, if they have no cells."""
 
 
-class Sampler(ABC):
-    """A field's set-up for the sites of one level. Making one is cheap; the work is done at first use."""
-
-    @abstractmethod
-    def cost(self, step: int = 0) -> float:
-        """The seconds for one sample, from a model and never measured."""
-
-
 class BoundField(ABC):
     """A field on a region. `step` counts along its list of `terms`."""
 
@@ -57,8 +50,12 @@ class BoundField(ABC):
         """(inputs,), falling: the relative variance of the values that each input causes."""
 
     @abstractmethod
-    def sampler(self, sites: Sites, comm: Any = None) -> Sampler:
-        """On several ranks, each gives its own sites."""
+    def cost(self, sites: int, step: int = 0) -> float:
+        """The seconds for one sample at this many sites, from a model and never measured."""
+
+    @abstractmethod
+    def sampler(self, sites: Sites, comm: Any = None) -> Any:
+        """What `draw` needs for one level; the work is done at first use. Each rank gives its own sites."""
 
     @abstractmethod
     def draw(self, members: Sequence[tuple[Any, int]], batch: Batch, stream: int = 0) -> list[Array]:
@@ -125,6 +122,11 @@ class Field(ABC):
     @abstractmethod
     def on(self, region: Region) -> BoundField:
         """The field on a `Box` or a `Mesh`, from which realisations can be drawn."""
+
+
+def ranking(shares: Array, marginal: Marginal) -> Array:
+    """The importance of inputs with these shares of the variance, rounded so that round-off decides no order."""
+    return np.minimum.accumulate((shares * marginal._relative_variance()).astype(np.float32)).astype(float)
 
 
 def interleave(importances: Sequence[Array]) -> list[NDArray[np.intp]]:

@@ -10,7 +10,7 @@ import numpy as np
 from fenicsuq.cache import digest
 from fenicsuq.errors import InputError, require_count, require_positive
 from fenicsuq.fields.covariance import Covariance
-from fenicsuq.fields.field import BoundField, Field, Sampler, Sites
+from fenicsuq.fields.field import BoundField, Field, Sites, ranking
 from fenicsuq.fields.kl.basis import MAX_TERMS, Truncation
 from fenicsuq.fields.kl.expansion import Expansion
 from fenicsuq.fields.marginals import Gaussian, Marginal, as_marginal
@@ -95,7 +95,7 @@ class RandomParameter(Field):
         return _BoundParameter(as_marginal(self.marginal))
 
 
-class _BoundParameter(BoundField, Sampler):
+class _BoundParameter(BoundField):
     def __init__(self, marginal: Marginal):
         self._marginal = marginal
 
@@ -103,12 +103,12 @@ class _BoundParameter(BoundField, Sampler):
         return 1
 
     def importance(self, step: int = 0) -> Array:
-        return np.array([self._marginal._relative_variance()], dtype=np.float32).astype(float)
+        return ranking(np.ones(1), self._marginal)
 
-    def sampler(self, sites: Sites, comm: Any = None) -> Sampler:
-        return self
+    def sampler(self, sites: Sites, comm: Any = None) -> None:
+        return None
 
-    def cost(self, step: int = 0) -> float:
+    def cost(self, sites: int, step: int = 0) -> float:
         return 0.0
 
     def draw(self, members: Sequence[tuple[Any, int]], batch: Batch, stream: int = 0) -> list[Array]:

@@ -4,12 +4,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
-from fenicsuq.errors import InputError, require_choice, require_count
+from fenicsuq.errors import InputError, require_count
 from fenicsuq.fields.covariance import Exponential, Matern
 from fenicsuq.fields.field import BoundField, Field
 from fenicsuq.fields.kl.basis import MAX_TERMS
 from fenicsuq.fields.marginals import Gaussian, as_marginal
 from fenicsuq.fields.region import Box, Region, require_region, require_shape
+from fenicsuq.fields.spde.equation import Method
 from fenicsuq.model import Array
 
 
@@ -25,7 +26,7 @@ class SPDEField(Field):
         box: by default the region, padded until the walls add at most 1 % to the variance.
         grid: the box's cells per axis on the coarsest mesh; by default as large as that mesh's.
         modes: how many of the longest cosines take QMC coordinates. The rest are random.
-        solver: "cosine", exact and the default, or "multigrid", which `local_length` needs.
+        solver: `SPDEMultigrid()`, which `local_length` needs, in place of the exact cosine transform.
         local_length: points (n, dim) -> the correlation length there, along the first axis.
         local_variance: points (n, dim) -> the variance there of the Gaussian field, in place of 1.
     """
@@ -37,7 +38,7 @@ class SPDEField(Field):
     box: Box | None = None
     grid: Sequence[int] | None = None
     modes: int = 64
-    solver: str | None = None
+    solver: Method | None = None
     local_length: Callable[[Array], Array] | None = None
     local_variance: Callable[[Array], Array] | None = None
 
@@ -50,19 +51,17 @@ class SPDEField(Field):
             raise InputError(f"modes must be at most {MAX_TERMS}, not {self.modes}")
         if self.grid is not None:
             object.__setattr__(self, "grid", require_shape("grid", self.grid, (2, 3)))
-        if self.solver is not None:
-            require_choice("solver", self.solver, ["cosine", "multigrid"])
+        if not isinstance(self.solver, Method | None):
+            raise InputError(
+                f"solver must be SPDEMultigrid(), or None for cosine transforms, not {self.solver!r}"
+            )
         for name in ("local_length", "local_variance"):
             if not (getattr(self, name) is None or callable(getattr(self, name))):
                 raise InputError(f"{name} must be a function of points (n, dim)")
-        if self.local_length and self.solver == "cosine":
+        if self.local_length and self.solver is None:
             raise InputError(
-                "cosine transforms need a constant length; local_length needs solver='multigrid'"
+                "cosine transforms need a constant length; give local_length solver=SPDEMultigrid()"
             )
-
-    @property
-    def _uses_multigrid(self) -> bool:
-        return self.solver == "multigrid" or self.local_length is not None
 
     @property
     def needs_normal_inputs(self) -> bool:

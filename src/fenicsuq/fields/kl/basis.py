@@ -10,10 +10,13 @@ from fenicsuq.errors import InputError
 from fenicsuq.model import Array
 
 MAX_TERMS = 100_000
-SECONDS_PER_PRODUCT = 3e-11
+SECONDS_PER_PRODUCT = 4e-11
 """The modelled cost of one multiplication and addition within a product of matrices."""
 
-_BLOCK_ENTRIES = 2**20
+KEPT_ENTRIES = 2**25
+"""The largest matrix of modes, terms times points, that a level keeps in memory: 256 MB."""
+
+_BLOCK_ENTRIES = 2**19
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,9 @@ class Basis(ABC):
     negative_share: float = 0.0
     """The size of the negative eigenvalues, which are dropped, over `total_variance`."""
 
+    share: float
+    """The part of `total_variance` that the terms hold."""
+
     width: int
     """How many numbers `_modes` holds for each point while it works."""
 
@@ -62,21 +68,11 @@ class Basis(ABC):
 
     def summation(self, points: Array) -> Callable[[Array], Array]:
         """The map from xi (samples, terms) to `xi @ modes`, for when the modes are too many to keep."""
+        return lambda xi: np.hstack([xi @ self._modes(points[b], xi.shape[1]) for b in self._blocks(points)])
 
-        def in_blocks(xi: Array) -> Array:
-            values = np.empty((len(xi), len(points)))
-            for block in self._blocks(points):
-                values[:, block] = self._sum(points[block], xi)
-            return values
-
-        return in_blocks
-
-    def _sum(self, points: Array, xi: Array) -> Array:
-        return xi @ self._modes(points, xi.shape[1])
-
-    def summation_seconds(self, points: int, terms: int) -> float:
+    def summation_seconds(self, points: int) -> float:
         """The modelled cost of `summation` for a sample, in a batch of a few."""
-        return points * self.width * 1e-9
+        return points * self.width * 2e-9
 
 
 def falling_order(eigenvalues: Array) -> np.ndarray:

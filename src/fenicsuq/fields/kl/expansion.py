@@ -9,19 +9,16 @@ import numpy as np
 
 from fenicsuq.cache import cached_arrays, digest
 from fenicsuq.fields.covariance import Covariance, Stationary
-from fenicsuq.fields.field import BoundField, Sampler, Sites
-from fenicsuq.fields.kl.basis import SECONDS_PER_PRODUCT, Basis, Truncation
+from fenicsuq.fields.field import BoundField, Sites, ranking
+from fenicsuq.fields.kl.basis import KEPT_ENTRIES, SECONDS_PER_PRODUCT, Basis, Truncation
 from fenicsuq.fields.kl.nystrom import VERSION, NystromBasis, term_limit
 from fenicsuq.fields.kl.separable import ProductBasis, axis_factor
 from fenicsuq.fields.marginals import Marginal
 from fenicsuq.fields.region import Box, Region, bounding_box, region_digest, volume
 from fenicsuq.model import Array, Batch
 
-_KEPT_ENTRIES = 2**25
-"""The largest matrix of modes, terms times points, that a level keeps in memory: 256 MB."""
-
 _CACHED_ENTRIES = 2**22
-_SECONDS_PER_TRANSFORM = 2e-9
+_SECONDS_PER_TRANSFORM = 4e-9
 
 
 class Expansion(BoundField):
@@ -60,7 +57,7 @@ class Expansion(BoundField):
     @property
     def variance_share(self) -> float:
         """The part of the Gaussian field's variance, averaged over the region, that the terms hold."""
-        return min(1.0, float(self._basis.eigenvalues.sum() / self._basis.total_variance))
+        return min(1.0, self._basis.share)
 
     @property
     def negative_share(self) -> float:
@@ -71,10 +68,16 @@ class Expansion(BoundField):
         return self._terms[step]
 
     def importance(self, step: int = 0) -> Array:
-        shares = self._basis.eigenvalues[: self._terms[step]] / self._basis.total_variance
-        # Rounded, so that round-off does not decide the order of two fields' inputs.
-        importance = (shares * self._marginal._relative_variance()).astype(np.float32)
-        return np.minimum.accumulate(importance).astype(float)
+        return ranking(
+            self._basis.eigenvalues[: self._terms[step]] / self._basis.total_variance, self._marginal
+        )
+
+    def cost(self, sites: int, step: int = 0) -> float:
+        entries = sites * self._terms[step]
+        summing = (
+            entries * SECONDS_PER_PRODUCT if entries <= KEPT_ENTRIES else self._basis.summation_seconds(sites)
+        )
+        return summing + sites * _SECONDS_PER_TRANSFORM
 
     def sampler(self, sites: Sites, comm: Any = None) -> "ExpansionSampler":
         return ExpansionSampler(self, np.asarray(sites.points, dtype=float))
@@ -94,9 +97,11 @@ class Expansion(BoundField):
         hold = "hold" if self._terms[-1] > 1 else "holds"
         notes = [f"{self.describe(-1)} {hold} {100 * self.variance_share:.1f} % of the variance{where}."]
         if self.negative_share > 1e-9:
+            positive = np.count_nonzero(self._basis.eigenvalues)
+            left = f", which leaves {positive} terms" if positive < self._terms[-1] else ""
             notes.append(
                 "The kernel is not positive definite: negative eigenvalues worth "
-                f"{100 * self.negative_share:.2g} % of the variance were dropped."
+                f"{100 * self.negative_share:.2g} % of the variance were dropped{left}."
             )
         return tuple(notes)
 
@@ -109,21 +114,12 @@ class Expansion(BoundField):
         return digest(self._basis_digest, self._terms, self._marginal)
 
 
-class ExpansionSampler(Sampler):
+class ExpansionSampler:
     """Keeps the modes at its points, as many as have been asked for, if they fit."""
 
     def __init__(self, expansion: Expansion, points: Array):
         self._expansion, self._basis, self._points = expansion, expansion._basis, points
         self._modes = np.empty((0, len(points)))
-
-    def _fits(self, terms: int) -> bool:
-        return terms * len(self._points) <= _KEPT_ENTRIES
-
-    def cost(self, step: int = 0) -> float:
-        points, terms = len(self._points), self._expansion.inputs(step)
-        dense = points * terms * SECONDS_PER_PRODUCT
-        summing = dense if self._fits(terms) else self._basis.summation_seconds(points, terms)
-        return summing + points * _SECONDS_PER_TRANSFORM
 
     @cached_property
     def _summation(self) -> Callable[[Array], Array]:
@@ -132,7 +128,7 @@ class ExpansionSampler(Sampler):
     def gaussian(self, xi: Array) -> Array:
         """(samples, points), from as many terms as xi has columns."""
         terms = xi.shape[1]
-        if not self._fits(terms):
+        if terms * len(self._points) > KEPT_ENTRIES:
             return self._summation(xi)
         if terms > len(self._modes):
             self._modes = self._load_modes(terms)

@@ -6,7 +6,6 @@ into 2^dim small ones, one for each parity, on the nodes of one corner.
 """
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
@@ -17,10 +16,12 @@ from fenicsuq.fields.kl.nodes import box_nodes, grid_shape, mesh_nodes
 from fenicsuq.fields.region import Box, Region, bounding_box, region_digest, tensor_points
 from fenicsuq.model import Array
 
-VERSION = 1
+VERSION = 2
 _LARGEST_MATRIX = 6000
+_LARGEST_QUICK_MATRIX = 1600
+_NODES_PER_TERM = 4
 _ROUND_OFF = 1e-13
-_SHARE_ERROR = 0.002
+_SHARE_GAP = 0.004
 
 
 def term_limit(covariance: Covariance, region: Region) -> int:
@@ -36,17 +37,42 @@ class NystromBasis(Basis):
     def __init__(self, covariance: Covariance, region: Region, truncation: Truncation):
         self._covariance, self._region = covariance, region
         key = (VERSION, covariance._identity(bounding_box(region)), region_digest(region), truncation)
-        stored = cached_arrays("kl", key, lambda: _solve_finely_enough(covariance, region, truncation))
-        self.eigenvalues = stored["eigenvalues"]
-        self.total_variance, self.negative_share = map(float, stored["totals"])
-        self._nodes = stored["nodes"]  # (mirrors, n, dim)
-        self._parities = stored["parities"]  # (terms,)
-        self._coefficients = stored["coefficients"]  # (terms, n)
+        self._adopt(cached_arrays("kl", key, lambda: self._solve_finely_enough(truncation)))
+
+    def _adopt(self, arrays: Arrays) -> None:
+        self.eigenvalues = arrays["eigenvalues"]
+        self.total_variance, self.negative_share, self.share = map(float, arrays["totals"])
+        self._nodes = arrays["nodes"]  # (mirrors, n, dim)
+        self._parities = arrays["parities"]  # (terms,)
+        self._coefficients = arrays["coefficients"]  # (terms, n)
         self.width = self._nodes[..., 0].size
 
-    @cached_property
-    def _signs(self) -> Array:
-        return _mirror_signs(len(self._nodes))
+    def _solve_finely_enough(self, truncation: Truncation) -> Arrays:
+        """Add nodes until the field holds between them what the eigenvalues promise, while that is quick."""
+        mirrors, limit = (
+            _mirror_count(self._covariance, self._region),
+            term_limit(self._covariance, self._region),
+        )
+        terms, count = truncation.terms or 1, 400 * max(2, mirrors)
+        while terms <= limit:
+            count = min(max(count, _NODES_PER_TERM * terms), 2 * limit)
+            arrays = _solve(self._covariance, self._region, count, truncation)
+            terms = len(arrays["eigenvalues"])
+            if terms <= limit and count >= min(_NODES_PER_TERM * terms, 2 * limit):
+                self._adopt(arrays)
+                held = self._share_between_nodes()
+                if self.share - held <= _SHARE_GAP:
+                    return arrays
+                if count >= _LARGEST_QUICK_MATRIX * mirrors:
+                    arrays["totals"][2] = held
+                    return arrays
+            count *= 2
+        raise truncation.refusal(limit, "that this kernel can have on this region")
+
+    def _share_between_nodes(self) -> float:
+        points, weights = _nodes(self._covariance, self._region, 911 * len(self._nodes))
+        variances = np.square(self.modes(points[0], len(self.eigenvalues))).sum(axis=0)
+        return float(len(self._nodes) * variances @ weights / self.total_variance)
 
     def _modes(self, points: Array, terms: int) -> Array:
         modes = np.empty((terms, len(points)))
@@ -60,17 +86,30 @@ class NystromBasis(Basis):
         parities = self._parities[: xi.shape[1]]
         chosen = (np.flatnonzero(parities == parity) for parity in range(len(self._nodes)))
         by_parity = np.stack([xi[:, terms] @ self._coefficients[terms] for terms in chosen], axis=1)
-        return (self._signs @ by_parity).reshape(len(xi), -1)
+        return (_mirror_signs(len(self._nodes)) @ by_parity).reshape(len(xi), -1)
 
     def summation(self, points: Array) -> Callable[[Array], Array]:
-        nodes = self._nodes.reshape(self.width, -1)
+        box, nodes = self._region, self._nodes.reshape(self.width, -1)
+        if isinstance(box, Box) and len(self._nodes) > 1 and box._holds(points):
+            from fenicsuq.fields.kl.convolution import Convolution  # slow to import
 
-        def in_blocks(weights: Array) -> Array:
+            convolution = Convolution(self._covariance, box, nodes, points, self._fine_cells(len(points)))
+            return lambda xi: convolution(self._node_weights(xi))
+
+        def in_blocks(xi: Array) -> Array:
+            weights = self._node_weights(xi)
             return np.hstack(
                 [weights @ self._covariance._matrix(nodes, points[b]) for b in self._blocks(points)]
             )
 
-        return lambda xi: in_blocks(self._node_weights(xi))
+        return in_blocks
+
+    def _fine_cells(self, points: int) -> int:
+        return max(2 * points, 32 * self.width)
+
+    def summation_seconds(self, points: int) -> float:
+        by_fft = self._fine_cells(points) * len(self._nodes) * 2e-8
+        return by_fft if len(self._nodes) > 1 else super().summation_seconds(points)
 
 
 def _mirror_signs(mirrors: int) -> Array:
@@ -100,28 +139,6 @@ def _nodes(covariance: Covariance, region: Region, count: int) -> tuple[Array, A
     return centre + mirrors[:, None] * (nodes - centre), weights
 
 
-def _solve_finely_enough(covariance: Covariance, region: Region, truncation: Truncation) -> Arrays:
-    """Add nodes until they resolve the terms that are kept, or the largest matrix is reached."""
-    limit = term_limit(covariance, region)
-    terms = truncation.terms or 1
-    count = 400 * max(2, _mirror_count(covariance, region))
-    while True:
-        if terms > limit:
-            raise truncation.refusal(limit, "that this kernel can have on this region")
-        count = min(max(count, 4 * terms), 2 * limit)
-        nodes, weights = _nodes(covariance, region, count)
-        eigenvalues, vectors = _eigenpairs(covariance, nodes, weights)
-        positive = np.sort(eigenvalues[eigenvalues > 0])[::-1]
-        terms = truncation.count(positive / positive.sum())
-        # Variance that the nodes cannot resolve is spread over all eigenvalues, and shows in the smallest.
-        share_error = terms * np.quantile(np.abs(eigenvalues), 0.1) / positive.sum()
-        resolved = count >= 4 * terms and (share_error <= _SHARE_ERROR or count >= limit)
-        if terms <= limit and (resolved or count == 2 * limit):
-            return _leading_terms(eigenvalues, vectors, weights, terms) | {"nodes": nodes}
-        del vectors
-        count *= 2
-
-
 def _eigenpairs(covariance: Covariance, nodes: Array, weights: Array) -> tuple[Array, Array]:
     """Eigenvalues (parities, n), falling, and orthonormal eigenvectors (parities, n, n) as rows."""
     from scipy.linalg import eigh
@@ -139,12 +156,15 @@ def _eigenpairs(covariance: Covariance, nodes: Array, weights: Array) -> tuple[A
     return eigenvalues, matrices
 
 
-def _leading_terms(eigenvalues: Array, vectors: Array, weights: Array, terms: int) -> dict[str, np.ndarray]:
+def _solve(covariance: Covariance, region: Region, count: int, truncation: Truncation) -> Arrays:
     """Terms whose eigenvalue is negative or lost in round-off are zero, but keep their inputs."""
+    nodes, weights = _nodes(covariance, region, count)
+    eigenvalues, vectors = _eigenpairs(covariance, nodes, weights)
     significant = np.abs(eigenvalues) > _ROUND_OFF * eigenvalues.max()
     eigenvalues = np.where(significant, eigenvalues, 0.0)
     total = eigenvalues[eigenvalues > 0].sum()
-    order = falling_order(eigenvalues.ravel())[:terms]
+    order = falling_order(eigenvalues.ravel())
+    order = order[: truncation.count(np.maximum(eigenvalues.flat[order], 0) / total)]
     parities, ranks = np.divmod(order, eigenvalues.shape[1])
     kept = np.maximum(eigenvalues[parities, ranks], 0.0)
     for parity, values in enumerate(eigenvalues):
@@ -152,8 +172,14 @@ def _leading_terms(eigenvalues: Array, vectors: Array, weights: Array, terms: in
     coefficients = vectors[parities, ranks]
     coefficients *= np.sqrt(weights / len(vectors))
     coefficients /= np.sqrt(np.where(kept > 0, kept, np.inf))[:, None]
-    totals = np.array([total, np.abs(eigenvalues[eigenvalues < 0]).sum() / total])
-    return {"eigenvalues": kept, "parities": parities, "coefficients": coefficients, "totals": totals}
+    totals = np.array([total, np.abs(eigenvalues[eigenvalues < 0]).sum() / total, kept.sum() / total])
+    return {
+        "nodes": nodes,
+        "eigenvalues": kept,
+        "parities": parities,
+        "coefficients": coefficients,
+        "totals": totals,
+    }
 
 
 def _fix_rotations(eigenvalues: Array, vectors: Array, count: int) -> None:

@@ -13,13 +13,17 @@ from fenicsuq.model import Array
 type Factor = Callable[[float, Box, int], Basis]
 """(length, interval, terms) -> the basis along one axis, of at most that many terms."""
 
+_LONGEST_ARM = 2000
+"""The memory for an arm of the hyperbolic cross grows with its square; this one takes 200 MB."""
+
 
 def axis_factor(covariance: Covariance, dim: int) -> Factor | None:
     """None if the kernel is no product."""
     if isinstance(covariance, SquaredExponential):
         return _squared_exponential_factor
-    exponential = isinstance(covariance, Matern | Exponential) and covariance.smoothness == 0.5
-    return ExponentialBasis if exponential and (dim == 1 or getattr(covariance, "norm") == 1) else None  # noqa: B009
+    if isinstance(covariance, Matern | Exponential) and covariance.smoothness == 0.5:
+        return ExponentialBasis if dim == 1 or covariance.norm == 1 else None
+    return None
 
 
 def _squared_exponential_factor(length: float, interval: Box, terms: int) -> Basis:
@@ -57,7 +61,7 @@ class ProductBasis(Basis):
         intervals = [Box(low, high) for low, high in zip(box.low, box.high, strict=True)]
         tried = truncation.terms or 256
         while True:
-            self._axes = [factor(*axis, tried) for axis in zip(lengths, intervals, strict=True)]  # type: ignore[call-arg]
+            self._axes = [factor(lengths[axis], interval, tried) for axis, interval in enumerate(intervals)]
             eigenvalues, ranks = _largest_products([axis.eigenvalues for axis in self._axes], tried)
             terms = truncation.count(eigenvalues / self.total_variance)
             if terms <= tried:
@@ -67,7 +71,7 @@ class ProductBasis(Basis):
             tried = min(4 * tried, MAX_TERMS)
         self.eigenvalues = np.pad(eigenvalues[:terms], (0, max(0, terms - len(eigenvalues))))
         self._ranks = ranks[:terms]  # (terms, dim): each term's eigenfunction on each axis
-        self.width = terms
+        self.width, self.share = terms, float(self.eigenvalues.sum() / self.total_variance)
 
     def _modes(self, points: Array, terms: int) -> Array:
         modes = np.zeros((terms, len(points)))
@@ -76,6 +80,30 @@ class ProductBasis(Basis):
         for axis, ranks, x in zip(self._axes, self._ranks[:terms].T, points.T, strict=True):
             nonzero *= axis.modes(x[:, None], ranks.max() + 1)[ranks]
         return modes
+
+    def summation(self, points: Array) -> Callable[[Array], Array]:
+        if not self._has_short_arms:
+            return super().summation(points)
+        from fenicsuq.fields.kl.product_sum import Arm  # SciPy's sparse matrices are slow to import
+
+        arms = [Arm(self._axes, self._ranks, axis, points) for axis in np.unique(self._ranks.argmax(axis=1))]
+
+        def by_arms(xi: Array) -> Array:
+            values = np.zeros((len(xi), len(points)))
+            for arm in arms:
+                arm.add(xi, values)
+            return values
+
+        return by_arms
+
+    @property
+    def _has_short_arms(self) -> bool:
+        return self._ranks.max() < _LONGEST_ARM
+
+    def summation_seconds(self, points: int) -> float:
+        dim = len(self._axes)
+        by_arms = points * dim * self.width ** (1 - 1 / dim) * 4e-9
+        return by_arms if self._has_short_arms else super().summation_seconds(points)
 
 
 def _largest_products(factors: list[Array], count: int) -> tuple[Array, np.ndarray]:

@@ -1,6 +1,6 @@
 """An SPDE field on the levels of a model: a grid for each, and one noise for a coupled group."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
@@ -10,10 +10,11 @@ import numpy as np
 from fenicsuq.cache import digest
 from fenicsuq.errors import InputError
 from fenicsuq.fields.covariance import matern_correlation
-from fenicsuq.fields.field import BoundField, Sampler, Sites
+from fenicsuq.fields.field import BoundField, Sites, ranking
 from fenicsuq.fields.marginals import as_marginal
 from fenicsuq.fields.region import Box, MeshLike, Region, bounding_box, cell_extents, enclosing, volume
-from fenicsuq.fields.spde.cosine import CosineSolver, Equation
+from fenicsuq.fields.spde.cosine import CosineTransform
+from fenicsuq.fields.spde.equation import Equation
 from fenicsuq.fields.spde.grid import Grid, common_refinement, grid_on, padded_grid, padding
 from fenicsuq.fields.spde.noise import draw_noise, leading_modes, restrict
 from fenicsuq.fields.spde.projection import Projection
@@ -38,11 +39,18 @@ class BoundSPDE(BoundField):
         self._dim = len(self._inner.low)
         if self._dim == 1 or len(field.grid or self._inner.low) != self._dim:
             raise InputError("an SPDEField needs a 2D or 3D region, and a grid= of that dimension if any")
-        self._equation = Equation(field.covariance._lengths(self._dim), field.covariance.smoothness)
+        self._equation = Equation(
+            field.covariance._lengths(self._dim), field.covariance.smoothness, self._stretch
+        )
+        self._method = field.solver or CosineTransform()
+        self._method._check(self._equation)
         self._probes = Grid(self._inner, (17,) * self._dim).centres()
         stretches = self._stretch(self._probes)
         self._shortest, self._longest = np.outer([stretches.min(), stretches.max()], self._equation.lengths)
         self._grid, self._spacing = self._base_grid(region)
+        self._region_cells = (
+            volume(region) / self._spacing.prod() if isinstance(region, Box) else len(region.cells)
+        )
         sides = self._grid.box._sides * self._equation.kappa
         self._leading, squares = leading_modes(sides, field.modes)
         spectrum = (1 + squares) ** (-2 * self._equation.power)
@@ -92,8 +100,12 @@ class BoundSPDE(BoundField):
         return len(self._leading)
 
     def importance(self, step: int = 0) -> Array:
-        importance = (self._shares * self._marginal._relative_variance()).astype(np.float32)
-        return np.minimum.accumulate(importance).astype(float)
+        return ranking(self._shares, self._marginal)
+
+    def cost(self, sites: int, step: int = 0) -> float:
+        cells = sites * self._grid.size / self._region_cells
+        drawing = _SECONDS_PER_GENERATOR + cells * _SECONDS_PER_NOISE_CELL
+        return drawing + self._method._seconds(self._equation, cells) + sites * _SECONDS_PER_SITE
 
     def sampler(self, sites: Sites, comm: Any = None) -> "SPDESampler":
         return SPDESampler(self, sites, comm if comm is not None and comm.size > 1 else None)
@@ -110,7 +122,7 @@ class BoundSPDE(BoundField):
             fields = None
             for sampler in samplers:
                 if fields is None or fields.shape[1:] != sampler.grid.shape:
-                    fields = sampler.solver.solve(restrict(noise, sampler.grid.shape), fields)
+                    fields = sampler.solve(restrict(noise, sampler.grid.shape), fields)
                 values[sampler][start : rows.stop] = sampler.project(fields)
         for gaussian in values.values():
             self._marginal._transform(gaussian)
@@ -137,7 +149,7 @@ def _mean_extent(mesh: MeshLike, comm: Any) -> tuple[Array, int]:
     return sums[:-1] / sums[-1], int(sums[-1])
 
 
-class SPDESampler(Sampler):
+class SPDESampler:
     """Its grid depends on its own sites alone, so that a level's field has one law in every group."""
 
     def __init__(self, bound: BoundSPDE, sites: Sites, comm: Any):
@@ -155,13 +167,8 @@ class SPDESampler(Sampler):
         self.grid = bound._grid_for(spacing if sites.spacing is None else np.asarray(sites.spacing))
 
     @cached_property
-    def solver(self) -> Any:
-        bound = self._bound
-        if bound._field._uses_multigrid:
-            from fenicsuq.fields.spde.multigrid import MultigridSolver  # only this one needs DOLFINx
-
-            return MultigridSolver(bound._equation, self.grid, bound._stretch, self._comm)
-        return CosineSolver(bound._equation, self.grid)
+    def solve(self) -> Callable[[Array, Array | None], Array]:
+        return self._bound._method._solver(self._bound._equation, self.grid, self._comm)
 
     @cached_property
     def _projection(self) -> Projection:
@@ -187,8 +194,3 @@ class SPDESampler(Sampler):
     def project(self, fields: Array) -> Array:
         """(samples, sites) from (samples, *grid.shape)."""
         return self._projection(fields * self._local_std if self._bound._field.local_variance else fields)
-
-    def cost(self, step: int = 0) -> float:
-        solving = 4e-6 if self._bound._field._uses_multigrid else CosineSolver.seconds_per_cell
-        on_grid = self.grid.size * (solving + _SECONDS_PER_NOISE_CELL)
-        return _SECONDS_PER_GENERATOR + on_grid + len(self.sites.points) * _SECONDS_PER_SITE

@@ -1,0 +1,52 @@
+"""The stochastic PDE whose solution is a Matérn field, and what a way of solving it offers."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from fenicsuq.fields.spde.grid import Grid
+from fenicsuq.model import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """(stretch^-2 - Laplacian)^power field = amplitude stretch^-smoothness white noise, with no-flow walls.
+
+    Osborn et al. 2017, equation 4.2, with each axis in units of 1 / kappa.
+    """
+
+    lengths: Array
+    smoothness: float
+
+    stretch: Callable[[Array], Array]
+    """Points (n, dim) -> the correlation lengths there over `lengths`."""
+
+    @property
+    def kappa(self) -> Array:
+        return math.sqrt(2 * self.smoothness) / self.lengths
+
+    @property
+    def power(self) -> float:
+        return self.smoothness / 2 + len(self.lengths) / 4
+
+    @property
+    def amplitude(self) -> float:
+        """Gives the field variance 1."""
+        half_dim = len(self.lengths) / 2
+        gamma_ratio = math.exp(math.lgamma(self.smoothness + half_dim) - math.lgamma(self.smoothness))
+        return math.sqrt((4 * math.pi) ** half_dim * gamma_ratio)
+
+
+class Method(ABC):
+    def _check(self, equation: Equation) -> None:  # noqa: B027
+        """Refuse an equation that it cannot solve."""
+
+    @abstractmethod
+    def _seconds(self, equation: Equation, cells: float) -> float:
+        """The modelled cost of one solve."""
+
+    @abstractmethod
+    def _solver(self, equation: Equation, grid: Grid, comm: Any) -> Callable[[Array, Array | None], Array]:
+        """(noise in the cosine basis, its field on a coarser grid or None) -> field; all (samples, *shape)."""

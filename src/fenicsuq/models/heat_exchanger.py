@@ -1,0 +1,74 @@
+"""The heat exchanger of Robbe, Nuyens and Vandewalle, section 4."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import ufl
+
+import fenicsuq as fq
+
+INFLOW = 125 / math.pi
+COLD, OUTSIDE = 7.5, 20.0
+HOTTEST_POINT = (-0.75, 0.0)
+OUTPUT_LEVEL = 3
+MOST_LEVELS = 14
+
+
+def heat_exchanger(
+    *,
+    levels: int = 11,
+    conductor_terms: Sequence[int] = tuple(4 * 2**i for i in range(8)),
+    insulator_terms: Sequence[int] = tuple(64 * 2**j for j in range(8)),
+    conductor_variance: float = 0.1,
+    insulator_variance: float = 1.0,
+    whole_field: bool = False,
+) -> Any:
+    """Heat flow between two pipes, through a conductor and an insulator with lognormal conductivities.
+
+    Parameters:
+        levels: how many meshes, each with twice the vertices of the last
+        conductor_terms: the numbers of KL terms of the conductor
+        insulator_terms: the numbers of KL terms of the insulator
+        conductor_variance: of the logarithm of its conductivity, whose median is 1
+        insulator_variance: of the logarithm of its conductivity, whose median is 0.01
+        whole_field: add the temperature at each vertex of mesh 3 to the outputs
+    """
+    if not 1 <= levels <= MOST_LEVELS:
+        raise fq.InputError(f"levels must be between 1 and {MOST_LEVELS}, not {levels}")
+    if not (conductor_variance >= 0 and insulator_variance >= 0):
+        raise fq.InputError("conductor_variance and insulator_variance must be zero or positive")
+
+    conductor = fq.RandomField(
+        fq.Matern(length=1.0, smoothness=1.0, norm=1),
+        fq.LogNormal.from_log(0.0, math.sqrt(conductor_variance)),
+        terms=conductor_terms,
+        subdomain="conductor",
+        box=fq.Box((-1.0, -0.5), (1.0, 0.5)),
+    )
+    insulator = fq.RandomField(
+        fq.Exponential(length=0.3, norm=1),
+        fq.LogNormal.from_log(math.log(0.01), math.sqrt(insulator_variance)),
+        terms=insulator_terms,
+        subdomain="insulator",
+        box=fq.Box((-1.2, -0.7), (1.2, 0.7)),
+    )
+    meshes = fq.mesh_hierarchy([_mesh(level) for level in range(levels)], evaluation="midpoint")
+    places = {"temperature": HOTTEST_POINT} | ({"field": _mesh(OUTPUT_LEVEL)} if whole_field else {})
+
+    @fq.ufl_model(meshes, name="heat-exchanger", conductor=conductor, insulator=insulator)
+    def model(level: fq.Level, conductor: Any, insulator: Any) -> fq.LinearProblem:
+        temperature, v = ufl.TrialFunction(level.space), ufl.TestFunction(level.space)
+        conduction = ufl.inner(ufl.grad(temperature), ufl.grad(v))
+        return fq.LinearProblem(
+            conductor * conduction * level.dx("conductor") + insulator * conduction * level.dx("insulator"),
+            INFLOW * v * level.ds("hot"),
+            bcs=[level.dirichlet("cold", COLD), level.dirichlet("outside", OUTSIDE)],
+            outputs=lambda solution: {name: fq.at(solution, place) for name, place in places.items()},
+        )
+
+    return model
+
+
+def _mesh(level: int) -> fq.Mesh:
+    return fq.read_mesh("builtin:heat_exchanger.geo", level=level)
