@@ -99,8 +99,8 @@ class AgglomeratedHierarchy(Hierarchy):
             return problem._solver(level, "batched")
         if problem._coarse_levels is None:
             problem._coarse_levels = CoarseLevels(level, problem)
-        depth = self._depth(index)
-        return problem._coarse_levels.solver(self._labels[: depth + 1] if depth else [])
+        depth, levels = self._depth(index), problem._coarse_levels
+        return levels.solver(self._labels[1 : depth + 1]) if depth else levels.fine
 
     def _sites(self, index: Index, level: Level, subdomain: str | None) -> Sites | None:
         if self._depth(index) == 0:
@@ -122,9 +122,9 @@ class AgglomeratedHierarchy(Hierarchy):
         if depth == 0:
             return super()._work(index, problem)
         cells, fluxes = self._counts[depth], _TYPICAL_FLUXES[dim]
-        built = getattr(problem, "_coarse_levels", None)
-        unknowns = built and built.unknowns(depth)
-        return Work(unknowns or cells * (1 + fluxes // 2), solve_seconds(cells, fluxes, dim))
+        built = getattr(getattr(problem, "_coarse_levels", None), "spaces", ())
+        unknowns = built[depth].system.size if depth < len(built) else cells * (1 + fluxes // 2)
+        return Work(unknowns, solve_seconds(cells, fluxes, dim))
 
     def _field_points(self, index: Index) -> int:
         return self._counts[self._depth(index)]

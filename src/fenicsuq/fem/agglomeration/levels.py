@@ -6,123 +6,115 @@ import numpy as np
 import scipy.sparse
 
 from fenicsuq.errors import InputError
-from fenicsuq.fem.agglomeration.coarsening import Space, coarsen
+from fenicsuq.fem.agglomeration.coarsening import coarsen
 from fenicsuq.fem.agglomeration.partition import facet_marks
+from fenicsuq.fem.agglomeration.space import Readings, Space
 from fenicsuq.fem.coefficients import Values
 from fenicsuq.fem.level import Level
 from fenicsuq.fem.mixed.hybrid import HybridSolver
 from fenicsuq.fem.mixed.problem import MixedProblem, MixedSolver
-from fenicsuq.fem.mixed.system import CellSystem, weighted_sum
-from fenicsuq.fem.problem import Solver
+from fenicsuq.fem.mixed.system import weighted_sum
 from fenicsuq.fem.topology import Numbers
 from fenicsuq.model import Array
 
-
-@dataclass(frozen=True)
-class _Depth:
-    space: Space
-
-    labels: Numbers
-    """The agglomerate of each cell of the mesh."""
-
-    outputs: scipy.sparse.csr_array
-    """(outputs, dofs)"""
+_MOST_ADJOINTS = 3  # each takes a fine solve, and may add a flux to every face
 
 
 class CoarseLevels:
-    """Builds each level from the next finer one, when it is first asked for."""
+    """Builds each level from the next finer one, when it is first asked for.
+
+    A level is given by its labels: for each cell of the mesh, the cell of that level that holds it.
+    """
 
     def __init__(self, level: Level, problem: MixedProblem):
         self._level, self._rtol = level, problem._rtol
-        self._fine = problem._solver(level, "batched")
-        self._depths: list[_Depth] = []
+        self.fine = problem._solver(level, "batched")
+        self.spaces: list[Space] = []
+        self._labels = [np.argsort(level._cell_numbers)]
 
-    def unknowns(self, depth: int) -> int | None:
-        return self._depths[depth].space.system.size if depth < len(self._depths) else None
-
-    def solver(self, labels: list[Numbers]) -> Solver:
-        """The solver of the last of the groupings `labels` of the mesh's cells; without any, the mesh's."""
-        if not labels:
-            return self._fine
-        if not self._depths:
-            self._depths.append(self._finest())
-        for coarse in labels[len(self._depths) :]:
-            self._depths.append(self._coarsened(self._depths[-1], coarse))
-        depth = self._depths[len(labels) - 1]
-        return _CoarseSolver(
-            self._fine,
-            HybridSolver(depth.space.system, self._rtol),
-            depth.outputs,
-            self._places(depth.labels),
+    def solver(self, labels: list[Numbers]) -> "CoarseSolver":
+        """The solver of the last of the coarse levels `labels`, which go from fine to coarse."""
+        if not self.spaces:
+            self.spaces.append(self._finest())
+        for coarse in labels[len(self.spaces) - 1 :]:
+            self._add(coarse)
+        space = self.spaces[len(labels)]
+        return CoarseSolver(
+            self.fine, HybridSolver(space.system, self._rtol), space, self._covered(labels[-1])
         )
 
-    def _places(self, labels: Numbers) -> dict[str, np.ndarray]:
+    def _covered(self, labels: Numbers) -> dict[str, np.ndarray]:
         """For each field on a subdomain, which cells of a level it covers."""
-        places = {}
-        for name, field in self._level._fields.items():
-            if field.subdomain is not None:
-                inside = labels[self._level._size.mesh.cells_in(field.subdomain)]
-                places[name] = np.bincount(inside, minlength=labels.max() + 1) > 0
-        return places
+        mesh, fields = self._level._size.mesh, self._level._fields.items()
+        inside = {name: labels[mesh.cells_in(f.subdomain)] for name, f in fields if f.subdomain is not None}
+        return {name: np.bincount(cells, minlength=labels.max() + 1) > 0 for name, cells in inside.items()}
 
     def _medians(self, labels: Numbers) -> Values:
-        places = self._places(labels)
-        everywhere = np.ones(labels.max() + 1)
-        return {
-            n: f.median * places.get(n, everywhere)[None, :, None] for n, f in self._level._fields.items()
-        }
+        covered, everywhere = self._covered(labels), np.ones(labels.max() + 1)
+        fields = self._level._fields.items()
+        return {name: f.median * covered.get(name, everywhere)[None, :, None] for name, f in fields}
 
-    def _finest(self) -> _Depth:
-        mesh, order, outputs = self._level._size.mesh, self._level._cell_numbers, self._fine.outputs
-        if others := outputs._given.keys() - outputs._matrices.keys():
+    def _finest(self) -> Space:
+        mesh, order = self._level._size.mesh, self._level._cell_numbers
+        system, outputs = self.fine.hybrid.system, self.fine.outputs
+        for name in outputs._given.keys() - outputs._matrices.keys():
             raise InputError(
-                f"on agglomerates an output must be linear in u and p and free of fields; {min(others)!r} is not"
+                f"on agglomerates the output {name!r} must be linear in u and p and hold no field"
             )
-        system, labels = self._fine.hybrid.system, np.argsort(order)
-        _require_plain_divergence(system)
+        if np.ptp(system.coupling) > 1e-9 * np.abs(system.coupling).max():
+            raise InputError("on agglomerates the term p * div(v) cannot have a factor that varies in space")
+        matrix = scipy.sparse.vstack([outputs._matrices[name] for name in outputs._given])
+
         facets, dofs = mesh.topology.cell_facets[order], system.dofs[:, :-1]
-        outwards = (
-            np.where(mesh.topology.facet_cells[facets, 0] == order[:, None], 1, -1) * system.signs[:, :-1]
-        )
+        signs = np.where(mesh.topology.facet_cells[facets, 0] == order[:, None], 1, -1) * system.signs[:, :-1]
         constants, marks = np.zeros((system.size, mesh.dim)), np.full(system.size, -1)
         constants[dofs], marks[dofs] = (
-            outwards[..., None] * mesh.facet_vectors()[facets],
+            signs[..., None] * mesh.facet_vectors()[facets],
             facet_marks(mesh)[facets],
         )
-        # With the flow at the fields' medians among the targets, every level is exact for that flow,
-        # however rough the background permeability (Aarnes 2004).
-        flows = np.nan_to_num(self._fine.dofs(self._medians(labels), 1))
-        matrix = scipy.sparse.vstack([outputs._matrices[name] for name in outputs._given], format="csr")
-        return _Depth(Space(system, mesh.volumes[order], marks, constants, flows), labels, matrix)
+        readings = Readings.of_matrix(matrix, system)
+        flows = self._flows(readings, matrix.shape[0])
+        return Space(system, mesh.volumes[order], marks, constants, flows, {None: readings}, matrix.shape[0])
 
-    def _coarsened(self, fine: _Depth, labels: Numbers) -> _Depth:
-        system = fine.space.system
-        groups = np.empty(len(system.dofs), dtype=np.int64)
-        groups[fine.labels] = labels
+    def _flows(self, readings: Readings, outputs: int) -> Array:
+        """(dofs, flows): the solution at the fields' medians, and the adjoint solutions of a few outputs.
+
+        With the first among its targets a level is exact for that sample, however rough the background
+        permeability (Aarnes 2004). The others make the error in their outputs second order around it.
+        """
+        hybrid, weights = self.fine.hybrid, self.fine.weights(self._medians(self._labels[0]))
+        flows = [hybrid.solve(weights, 1)]
+        for output in range(outputs if outputs <= _MOST_ADJOINTS else 0):
+            load, rows = np.zeros(hybrid.system.dofs.shape), readings.outputs == output
+            load[readings.cells[rows]] = readings.factors[rows, :-1]
+            flows.append(hybrid.solve(weights, 1, loads={None: load}))
+        return np.nan_to_num(np.hstack(flows))
+
+    def _add(self, labels: Numbers) -> None:
+        system = self.spaces[-1].system
         cells, n = system.coupling.shape
-        energy = weighted_sum(system.mass, self._fine.weights(self._medians(fine.labels)), (cells, n, n, 1))
-        wanted = np.bincount(fine.outputs.indices, minlength=system.size) > 0
-        space, prolongation = coarsen(fine.space, groups, energy[..., 0], wanted)
-        return _Depth(space, labels, fine.outputs @ prolongation)
-
-
-def _require_plain_divergence(system: CellSystem) -> None:
-    if np.ptp(system.coupling) > 1e-9 * np.abs(system.coupling).max():
-        raise InputError("on agglomerates the term p * div(v) cannot have a factor that varies in space")
+        groups = np.empty(cells, dtype=np.int64)
+        groups[self._labels[-1]] = labels
+        energy = weighted_sum(
+            system.mass, self.fine.weights(self._medians(self._labels[-1])), (cells, n, n, 1)
+        )
+        self.spaces.append(coarsen(self.spaces[-1], groups, energy[..., 0]))
+        self._labels.append(labels)
 
 
 @dataclass(frozen=True)
-class _CoarseSolver:
+class CoarseSolver:
     """Assembles a sample from the level's stored matrices (Osborn et al. 2017, equation 3.5)."""
 
     fine: MixedSolver
     hybrid: HybridSolver
-    outputs: scipy.sparse.csr_array
-    places: dict[str, np.ndarray]
+    space: Space
+    covered: dict[str, np.ndarray]
 
     def solve(self, values: Values, samples: int) -> Array:
         everywhere = dict(values)
-        for name, inside in self.places.items():
+        for name, inside in self.covered.items():
             everywhere[name] = np.zeros((samples, len(inside), 1))
             everywhere[name][:, inside] = values[name]
-        return (self.outputs @ self.hybrid.solve(self.fine.weights(everywhere), samples)).T
+        weights = self.fine.weights(everywhere)
+        return self.space.outputs(self.hybrid.solve(weights, samples), weights).T

@@ -15,7 +15,6 @@ from fenicsuq.model import Array
 
 _CELLS_AT_A_TIME = 20_000
 _ENTRIES_AT_A_TIME = 1_000_000
-_MOST_DIRECT_MULTIPLIERS = 400_000
 
 
 def direct_seconds(flops: float) -> float:
@@ -27,11 +26,15 @@ def iterative_seconds(cells: float, fluxes: float) -> float:
     return 0.01 + cells * (2e-6 + 1e-7 * fluxes**2)
 
 
-def solve_seconds(cells: float, fluxes: float, dim: int) -> float:
-    """A model of the faster of the two solves, for a compact mesh that is not built yet."""
+def _likely_direct_seconds(cells: float, fluxes: float, dim: int) -> float:
+    """For a compact mesh, where the top separator of a nested dissection sets the work."""
     separator = cells ** (1 - 1 / dim) * fluxes / (2 * dim)
-    direct = 1e-5 + 1e-8 * cells * fluxes**2 + direct_seconds(10 * separator**3)
-    return min(direct, iterative_seconds(cells, fluxes))
+    return 1e-5 + 1e-8 * cells * fluxes**2 + direct_seconds(10 * separator**3)
+
+
+def solve_seconds(cells: float, fluxes: float, dim: int) -> float:
+    """A model of the faster of the two solves, for a level that is not built yet."""
+    return min(_likely_direct_seconds(cells, fluxes, dim), iterative_seconds(cells, fluxes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,22 +95,27 @@ class HybridSolver:
         self._packed_for: Condensed | None = None
 
     def _direct_solver(self, size: int, regardless: bool) -> BatchedSolver | None:
-        if self.system.ranks.comm is not None or (size > _MOST_DIRECT_MULTIPLIERS and not regardless):
+        if self.system.ranks.comm is not None:
             return None
         counts = (self._multipliers >= 0).sum(axis=1)
+        shape = len(counts), float(np.sqrt(np.mean(counts**2)))
+        rival = iterative_seconds(*shape)
+        if _likely_direct_seconds(*shape, self.system.dim) > 2 * rival and not regardless:
+            return None  # without the cost of an ordering
         self._order = np.argsort(self._multipliers < 0, axis=1, kind="stable")[:, : max(counts.max(), 1)]
         solver = BatchedSolver(np.take_along_axis(self._multipliers, self._order, axis=1), size)
-        rival = iterative_seconds(len(counts), float(np.sqrt(np.mean(counts**2))))
         return solver if regardless or direct_seconds(solver.flops) < rival else None
 
     @property
     def method(self) -> str:
         return "iterative" if self._direct is None else "direct"
 
-    def solve(self, weights: Terms, samples: int, start: Array | None = None) -> Array:
+    def solve(
+        self, weights: Terms, samples: int, start: Array | None = None, loads: Terms | None = None
+    ) -> Array:
         """All dofs, (dofs, samples), for weights that broadcast to (cells, samples). NaN marks a failure.
 
-        `start`, (cells, samples), is a guess of the pressure.
+        `start`, (cells, samples), is a guess of the pressure, and `loads` stand in for the system's.
         """
         system, (cells, width) = self.system, self.system.dofs.shape
         weights = {key: np.broadcast_to(weight, (cells, samples)) for key, weight in weights.items()}
@@ -126,9 +134,9 @@ class HybridSolver:
             for key, where in (self._supports or {}).items():
                 np.divide(1.0, these[key], out=scale, where=where[:, None])
             condensed = self._reference if is_scaled else self._condense(these)
-            loads = weighted_sum(system.loads, these, (cells, width, count))
+            summed = weighted_sum(loads or system.loads, these, (cells, width, count))
             guess = None if start is None else start[:, first]
-            local = self._solve_cells(condensed, scale, loads, guess, reuse=is_fixed)
+            local = self._solve_cells(condensed, scale, summed, guess, reuse=is_fixed)
             solutions[:, part] = self._gather @ local.reshape(-1, count)
         if system.ranks.comm is not None:
             for solution in solutions.T:
@@ -176,7 +184,7 @@ class HybridSolver:
     def _solve_cells(
         self, cells: Condensed, scale: Array, loads: Array, start: Array | None, reuse: bool
     ) -> Array:
-        """(cells, n + 1, samples): the solution if each mass matrix is divided by `scale` (cells, samples)."""
+        """(cells, n + 1, samples): the solution with the mass matrices over `scale` (cells, samples)."""
         samples = scale.shape[1]
         loads[:, :-1] *= scale[:, None]
         rhs = self._spread @ (cells.inverse[:, :-1] @ loads).reshape(-1, samples)

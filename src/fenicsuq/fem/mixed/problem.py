@@ -19,7 +19,7 @@ from fenicsuq.fem.mixed.tabulation import Tabulator
 from fenicsuq.fem.outputs import Outputs
 from fenicsuq.fem.pointwise import evaluate
 from fenicsuq.fem.problem import Problem, Work
-from fenicsuq.fem.symbolic import Unservable
+from fenicsuq.fem.symbolic import Unservable, linearised
 from fenicsuq.model import Array
 
 
@@ -62,7 +62,7 @@ class MixedProblem(Problem):
         self._coarse_levels: Any = None  # an agglomerated hierarchy keeps them here, to live as long as this
 
     def _outputs(self, level: Level) -> Outputs:
-        return Outputs(level, self._solution, self._given_outputs)
+        return _Outputs(level, self._solution, self._given_outputs)
 
     def _content(self) -> Sequence[Any]:
         return [self._form, self._load, self._open_boundary, self._given_outputs, self._rtol]
@@ -87,6 +87,13 @@ class MixedProblem(Problem):
                         f"this problem cannot be solved from stored matrices: {reason}"
                     ) from None
         return MixedSolver(level, self, None)
+
+
+class _Outputs(Outputs):
+    """Nothing but the fields changes between samples, so an output with fixed data is linear too."""
+
+    def _linearised(self, expression: Any) -> Any:
+        return None if self._level._random_in(expression) else linearised(expression, self._u)
 
 
 class MixedSolver:

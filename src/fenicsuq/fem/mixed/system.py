@@ -45,6 +45,8 @@ class CellSystem:
     A flux that has one cell is unconstrained, unless it is `closed`.
     """
 
+    dim: int
+
     dofs: np.ndarray
     """(cells, n + 1): the numbers of the fluxes, -1 where a cell has fewer than n, and of the pressure."""
 

@@ -89,7 +89,15 @@ class Tabulator:
         dofs, closed = self._numbering
         storage = {key: -flip * values for key, values in storage.items()}
         return CellSystem(
-            dofs, signs * self._reflections, closed, -np.abs(column), mass, loads, storage, self._ranks
+            self._space.mesh.topology.dim,
+            dofs,
+            signs * self._reflections,
+            closed,
+            -np.abs(column),
+            mass,
+            loads,
+            storage,
+            self._ranks,
         )
 
     def _anywhere(self, values: np.ndarray) -> bool:
