@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 import fenicsuq as fq
 from fenicsuq.errors import InputError, require_choice, require_count
 
@@ -38,3 +40,14 @@ def chosen_hierarchy(
     if levels and levels > len(degrees):
         raise InputError(f"levels={levels} needs as many degrees, not {list(degrees)}")
     return fq.p_hierarchy(mesh, degrees[:levels], **options)
+
+
+def chosen_load_steps(load_steps: Sequence[int], coarsest_steps: int | None = None) -> Any:
+    """One count for all levels, or for all but the coarsest, or a list that is a direction."""
+    counts = np.atleast_1d(load_steps).tolist()
+    if coarsest_steps is None:
+        return counts[0] if len(counts) == 1 else counts
+    require_count("coarsest_steps", coarsest_steps)
+    if len(counts) != 1:
+        raise InputError(f"coarsest_steps goes with one number of load_steps, not with {counts}")
+    return lambda index: counts[0] if any(index) else coarsest_steps

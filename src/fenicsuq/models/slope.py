@@ -8,7 +8,7 @@ import ufl
 import fenicsuq as fq
 from fenicsuq.errors import require_positive
 from fenicsuq.model import Model
-from fenicsuq.models._hierarchy import chosen_hierarchy
+from fenicsuq.models._hierarchy import chosen_hierarchy, chosen_load_steps
 
 YOUNG, POISSON, FRICTION_ANGLE, UNIT_WEIGHT = 30e6, 0.25, 20.0, 1330 * 9.81
 
@@ -30,6 +30,7 @@ def slope(
     evaluation: str | None = None,
     quadrature: Sequence[int] | None = None,
     load_steps: Sequence[int] = (100,),
+    coarsest_steps: int | None = None,
     newton_rtol: float = 1e-6,
     point: Sequence[float] = (15.0, 14.0),
     mesh: str | None = None,
@@ -50,6 +51,7 @@ def slope(
         evaluation: of the field: quadrature, nested or midpoint; by default quadrature, and midpoint for h
         quadrature: the degree of the rule for each degree of the elements
         load_steps: how many; a rising list makes them a direction
+        coarsest_steps: fewer load steps on the coarsest level, which makes it cheaper and adds no bias
         newton_rtol: the residual, relative to the load, at which a step ends
         point: where the settlement is taken; by default the crest
         mesh: a file with the groups base and sides
@@ -69,7 +71,7 @@ def slope(
         name="slope",
         cohesion=fq.RandomField(covariance, fq.LogNormal(mean, std), terms=terms, box=fq.Box(low, high)),
         inputs=None if truncation is None else fq.TruncatedNormalInputs(truncation),
-        load_steps=load_steps[0] if len(load_steps) == 1 else load_steps,
+        load_steps=chosen_load_steps(load_steps, coarsest_steps),
         curve=fq.Curve(np.arange(10, 101, 10).tolist(), "weight (%)", "settlement (m)"),
         route=route,
     )

@@ -7,7 +7,7 @@ import ufl
 
 import fenicsuq as fq
 from fenicsuq.model import Model
-from fenicsuq.models._hierarchy import chosen_hierarchy
+from fenicsuq.models._hierarchy import chosen_hierarchy, chosen_load_steps
 
 LENGTH, HEIGHT, THICKNESS, FORCE = 2.5, 0.25, 1e-3, 13.5e3
 POISSON, YIELD_STRESS, HARDENING = 0.25, 240e6, 10e9
@@ -53,7 +53,7 @@ def steel_beam(
         discretisations,
         name="steel-beam",
         young=fq.RandomField(covariance, fq.Gamma(mean, std), terms=terms, box=fq.Box(*beam.bounds)),
-        load_steps=load_steps[0] if len(load_steps) == 1 else load_steps,
+        load_steps=chosen_load_steps(load_steps),
         curve=fq.Curve(np.arange(10, 101, 10).tolist(), "load (%)", "deflection (m)"),
         route=route,
     )

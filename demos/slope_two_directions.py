@@ -1,0 +1,37 @@
+"""The slope with mesh size and degree as two directions of a multi-index estimator, beside p-MLQMC.
+
+Blondeel et al. (2020) leave this as future work. The adaptive set decides by itself which refinement pays.
+"""
+
+import argparse
+from pathlib import Path
+
+from mpi4py import MPI
+
+import fenicsuq as fq
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--quick", action="store_true", help="seconds")
+parser.add_argument("--paper", action="store_true", help="the paper's tolerance of 5e-5")
+size = parser.parse_args()
+tol = 5e-3 if size.quick else 5e-5 if size.paper else 2e-4
+
+degrees = fq.built_in("slope", terms=210)
+both = fq.built_in("slope", terms=210, hierarchy="hp", levels=2 if size.quick else 3)
+runs = {
+    "p-MLQMC": fq.estimate(degrees, tol, method="mlqmc"),
+    "adaptive hp-MIQMC": fq.estimate(both, tol, method="adaptive-miqmc"),
+}
+
+if MPI.COMM_WORLD.rank == 0:
+    for name, run in runs.items():
+        seconds = sum(row.seconds for row in run.indices)
+        print(
+            f"\n{name}: settlement {run.mean[-1]:.5f} ± {run.rmse[-1]:.1e} m in {seconds:.1f} s. {run.message}"
+        )
+        print(f"  {'':24}{'samples':>8}{'mean':>11}{'variance':>10}")
+        for row in run.indices:
+            print(f"  {row.label:24}{row.samples:8}{row.mean[-1]:11.2e}{row.variance[-1]:10.1e}")
+    Path("results").mkdir(exist_ok=True)
+    runs["adaptive hp-MIQMC"].plot_index_set().savefig("results/slope_index_set.png")
+    print("\nThe index set is in results/slope_index_set.png")
