@@ -16,9 +16,11 @@ type Values = Mapping[str, Array]
 
 
 @dataclass(frozen=True)
-class Range:
-    """What is known of a field's values before any is drawn."""
+class Outline:
+    """What is known of a field before any sample is drawn."""
 
+    is_scalar: bool
+    subdomain: str | None
     median: float
     is_positive: bool
 
@@ -26,16 +28,17 @@ class Range:
 class FieldCoefficient:
     """`symbol` is a Constant for a parameter, and else a Function with one value for each field point."""
 
-    def __init__(self, symbol: Any, size: Discretisation, values: Range):
-        self.symbol, self._size, self._range = symbol, size, values
+    def __init__(self, symbol: Any, size: Discretisation, outline: Outline):
+        self.symbol, self._size, self._is_positive = symbol, size, outline.is_positive
+        self.subdomain, self.median = outline.subdomain, outline.median
         self._polynomial: Any = None
-        self.is_scalar = isinstance(symbol, fem.Constant)
+        self.is_scalar = outline.is_scalar
         self.points = 1 if self.is_scalar else len(size.field_points)
         self.is_pointwise = not self.is_scalar and symbol.ufl_element().is_quadrature
         self._array = (
             symbol.value.reshape(1, 1) if self.is_scalar else symbol.x.array.reshape(-1, self.points)
         )
-        self._array[:] = values.median
+        self._array[:] = self.median
 
     def assign(self, values: Array) -> None:
         """Take the values (cells, points) of one sample."""
@@ -45,7 +48,7 @@ class FieldCoefficient:
 
     def example(self, generator: np.random.Generator) -> Array:
         """(1, cells, points): plausible values that differ from point to point, for checks."""
-        median = self._range.median
+        median = self.median
         return median + 0.02 * (abs(median) or 1.0) * generator.uniform(-1, 1, (1, *self._array.shape))
 
     def everywhere(self) -> Any:
@@ -65,6 +68,6 @@ class FieldCoefficient:
     def _fit_polynomial(self) -> None:
         nodal = self._polynomial.x.array.reshape(len(self._array), -1)
         nodal[:] = self._array @ self._fit.T
-        if self._range.is_positive:  # a fit of the logarithm cannot overshoot to a negative value
+        if self._is_positive:  # a fit of the logarithm cannot overshoot to a negative value
             inside = (self._array > 0).all(axis=1)
             nodal[inside] = np.exp(np.log(self._array[inside]) @ self._fit.T)

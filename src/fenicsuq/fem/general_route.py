@@ -11,6 +11,7 @@ from fenicsuq.errors import InputError
 from fenicsuq.fem.coefficients import Values
 from fenicsuq.fem.level import Level
 from fenicsuq.fem.loads import Load
+from fenicsuq.fem.newton import newton
 from fenicsuq.fem.outputs import Outputs
 from fenicsuq.fem.tabulation import fixed_values
 from fenicsuq.model import Array
@@ -18,15 +19,12 @@ from fenicsuq.model import Array
 if TYPE_CHECKING:
     from fenicsuq.fem.problems import LinearProblem, NonlinearProblem
 
-SMALLEST_STEP = 2.0**-12
-SUFFICIENT_DECREASE = 1e-4
-
 
 class SolveError(RuntimeError):
     """The equations of one sample could not be solved."""
 
 
-class _System:
+class System:
     """A bilinear form with its PETSc matrix and solver, which are made once."""
 
     def __init__(self, level: Level, form: Any, space: Any, bcs: Sequence[Any], options: Mapping | None):
@@ -123,7 +121,7 @@ class LinearSolver(_OneByOne):
     def __init__(self, level: Level, problem: "LinearProblem"):
         super().__init__(level, problem._u, problem._outputs(level))
         space = self._u.function_space
-        self._system = _System(level, problem._form, space, problem._bcs, problem._petsc_options)
+        self._system = System(level, problem._form, space, problem._bcs, problem._petsc_options)
         self._load = Load(level, space, problem._load)
 
     def _solve_present(self) -> None:
@@ -131,45 +129,33 @@ class LinearSolver(_OneByOne):
 
 
 class NewtonSolver(_OneByOne):
-    """Newton's method with a backtracking line search. Every sample has the same start."""
-
     def __init__(self, level: Level, problem: "NonlinearProblem"):
         super().__init__(level, problem._u, problem._outputs(level))
         space, self._problem = self._u.function_space, problem
-        self._system = _System(level, problem._jacobian(level), space, problem._bcs, problem._petsc_options)
-        self._residual = Load(level, space, problem._load)
-        self._total = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
+        self._system = System(level, problem._jacobian(level), space, problem._bcs, problem._petsc_options)
+        self._load = Load(level, space, problem._load)
         self._fixed = fixed_values(space, problem._bcs)[0]
+        self._owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
 
-    def _norm(self, residual: Array) -> float:
-        self._total.array[:] = residual
-        self._total.scatter_reverse(la.InsertMode.add)
-        self._total.array[self._fixed] = 0
-        return la.norm(self._total)
+    def _residual(self, u: Array) -> Array:
+        self._u.x.array[:] = u[:, 0]
+        vector = self._load.vector()
+        vector[self._fixed], vector[self._owned :] = 0, 0
+        return vector[:, None]
+
+    def _step(self, u: Array, residual: Array) -> Array:
+        self._u.x.array[:] = u[:, 0]
+        return self._system.solve(-residual[:, 0], self._u.x.array)[:, None].copy()
+
+    def _norms(self, vectors: Array) -> Array:
+        return np.sqrt([self._level.comm.allreduce(np.sum(vectors[: self._owned] ** 2))])
 
     def _solve_present(self) -> None:
-        u, problem, comm = self._u.x.array, self._problem, self._level.comm
-        u[:] = problem._start
-        boundary = fixed_values(self._u.function_space, problem._bcs)[1]
-        if comm.allreduce(np.count_nonzero((u - boundary)[self._fixed])):
-            u += self._system.solve(-self._residual.share(), u)
-        residual = self._residual.share()
-        for _ in range(problem._max_iterations):
-            step = self._system.solve(-residual, u)
-            largest = np.max(comm.allgather([np.abs(step).max(initial=0), np.abs(u).max(initial=0)]), axis=0)
-            if largest[0] <= problem._rtol * largest[1]:
-                u += step
-                return
-            residual = self._search(step, self._norm(residual))
-        raise SolveError(f"Newton's method did not converge in {problem._max_iterations} iterations")
-
-    def _search(self, step: Array, norm: float) -> Array:
-        """Move along the step as far as makes the residual fall, and return that residual."""
-        start, length = self._u.x.array.copy(), 1.0
-        while length >= SMALLEST_STEP:
-            self._u.x.array[:] = start + length * step
-            residual = self._residual.share()
-            if self._norm(residual) <= (1 - SUFFICIENT_DECREASE * length) * norm:
-                return residual
-            length /= 2
-        raise SolveError("Newton's method found no step that lowers the residual; try a better start for u")
+        problem, u = self._problem, self._problem._start[:, None]
+        gaps = fixed_values(self._u.function_space, problem._bcs)[1] - problem._start
+        if self._level.comm.allreduce(np.count_nonzero(gaps[self._fixed])):
+            u = u + self._step(u, self._residual(u))
+        u = newton(u, self._residual, self._step, problem._rtol, problem._max_iterations, self._norms)
+        if np.isnan(self._norms(u)[0]):
+            raise SolveError("Newton's method did not converge; try a better start for u, or more iterations")
+        self._u.x.array[:] = u[:, 0]

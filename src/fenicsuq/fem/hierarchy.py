@@ -38,6 +38,10 @@ class Hierarchy:
     def _solver(self, index: Index, level: Level, problem: Problem, route: str) -> Solver:
         return problem._solver(level, route)
 
+    def _is_shared(self, index: Index) -> bool:
+        """Whether the ranks that share a sample share this level. If not, each has all of it."""
+        return True
+
     def _sites(self, index: Index, level: Level, subdomain: str | None) -> Sites | None:
         """Where the solver needs a field, if that is not at the level's own field points."""
         return None

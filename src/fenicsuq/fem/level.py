@@ -15,9 +15,10 @@ from ufl.algorithms import extract_coefficients, extract_type
 
 from fenicsuq.errors import InputError
 from fenicsuq.fem.boundary import dirichlet_condition
-from fenicsuq.fem.coefficients import FieldCoefficient, Range, Values
+from fenicsuq.fem.coefficients import FieldCoefficient, Outline, Values
 from fenicsuq.fem.compilation import compile_form, exact_reprs
 from fenicsuq.fem.discretisation import Discretisation
+from fenicsuq.fem.mesh import Mesh
 
 _living: WeakSet["Level"] = WeakSet()
 _LEVELS_BEFORE_COLLECTING = 24
@@ -91,9 +92,12 @@ class Level:
         """A number or an array that can change without the form being compiled anew."""
         return fem.Constant(self.mesh, np.array(value, dtype=np.float64))
 
-    def cell_data(self, values: ArrayLike) -> Any:
-        """A function that is constant on each cell, from values (cells, ...) in the order of the Mesh."""
-        array = np.asarray(values, dtype=np.float64)
+    def cell_data(self, values: ArrayLike | Callable[[Mesh], ArrayLike]) -> Any:
+        """A function that is constant on each cell.
+
+        `values` is (cells, ...) in the order of the level's `Mesh`, or makes such an array from that mesh.
+        """
+        array = np.asarray(values(self._size.mesh) if callable(values) else values, dtype=np.float64)
         if array.shape[:1] != (self._size.cells,):
             raise InputError(f"cell_data needs a row for each of {self._size.cells} cells, not {array.shape}")
         function = fem.Function(self.function_space(("DG", 0, array.shape[1:] or None)))
@@ -121,14 +125,14 @@ class Level:
     def _quadrature_space(self) -> Any:
         return self._quadrature_space_of(())
 
-    def _add_field(self, name: str, is_scalar: bool, values: Range) -> Any:
-        if is_scalar:
+    def _add_field(self, name: str, outline: Outline) -> Any:
+        if outline.is_scalar:
             symbol = self.constant(0.0)
         elif self._size.evaluation == "midpoint":
             symbol = fem.Function(self.function_space(("DG", 0)))
         else:
             symbol = self._quadrature_function()
-        self._fields[name] = FieldCoefficient(symbol, self._size, values)
+        self._fields[name] = FieldCoefficient(symbol, self._size, outline)
         return symbol
 
     def _assign(self, values: Values, row: int) -> None:

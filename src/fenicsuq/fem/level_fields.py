@@ -1,10 +1,11 @@
 """Drawing a model's fields for the solver of one level."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from fenicsuq.fem.coefficients import Range
+from fenicsuq.fem.coefficients import Outline
 from fenicsuq.fem.level import Level
 from fenicsuq.fem.mesh import Mesh
 from fenicsuq.fields.field import BoundField, Field, Sites
@@ -17,19 +18,25 @@ class ModelField:
     """A field or parameter of a model, on the region that all its levels share."""
 
     def __init__(self, field: Field, coarsest: Mesh):
-        self.field, self._region = field, coarsest
+        self.field: Any = field
+        self._region: Any = coarsest
         if field.subdomain is not None:
             cells = coarsest.cells[coarsest.cells_in(field.subdomain)]
             self._region = Cells(coarsest.points, cells, coarsest.cell_type)
+        self._share = len(self._region.cells) / len(coarsest.cells)
 
     @cached_property
     def bound(self) -> BoundField:
         return self.field.on(self._region)
 
     @cached_property
-    def range(self) -> Range:
+    def outline(self) -> Outline:
         lowest, median = as_marginal(self.field.marginal)._transform(np.array([-5.9, 0.0]))
-        return Range(float(median), bool(lowest > 0))
+        return Outline(self.field.is_scalar, self.field.subdomain, float(median), bool(lowest > 0))
+
+    def seconds(self, points: int, step: int) -> float:
+        """To draw one sample on a level with this many field points, in and outside the subdomain."""
+        return self.bound.cost(round(points * self._share), step)
 
 
 class LevelField:

@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from fenicsuq.errors import InputError, require_count, require_positive
 from fenicsuq.fem import general_route
+from fenicsuq.fem.batched_route import solvers as batched_route
 from fenicsuq.fem.discretisation import Discretisation
 from fenicsuq.fem.level import Level
 from fenicsuq.fem.loads import split_load
@@ -21,7 +22,7 @@ type OutputsOf = Callable[[Any], Mapping[str, Any]]
 _NEWTON_ITERATIONS = 6  # typical
 
 
-class _FormProblem(Problem):
+class FormProblem(Problem):
     def __init__(self, u: Any, load: Any, bcs: Any, outputs: OutputsOf, petsc_options: Mapping | None):
         self._u, self._load, self._petsc_options = u, load, petsc_options
         self._bcs = list(bcs) if isinstance(bcs, list | tuple) else [bcs]
@@ -57,13 +58,13 @@ class _FormProblem(Problem):
         return self._general_solver(level)
 
     def _batched_solver(self, level: Level) -> Any:
-        raise Unservable("it is not written yet")
+        raise NotImplementedError
 
     def _general_solver(self, level: Level) -> Any:
         raise NotImplementedError
 
 
-class LinearProblem(_FormProblem):
+class LinearProblem(FormProblem):
     """Find u with a(u, v) = L(v) for all v.
 
     Args:
@@ -93,6 +94,9 @@ class LinearProblem(_FormProblem):
     def _general_solver(self, level: Level) -> Any:
         return general_route.LinearSolver(level, self)
 
+    def _batched_solver(self, level: Level) -> Any:
+        return batched_route.LinearSolver(level, self)
+
     def _content(self) -> Sequence[Any]:
         return [self._form, *super()._content()]
 
@@ -100,7 +104,7 @@ class LinearProblem(_FormProblem):
         return linear_work(self._u.function_space, size)
 
 
-class NonlinearProblem(_FormProblem):
+class NonlinearProblem(FormProblem):
     """Find u with F(u; v) = 0 for all v, by Newton's method from the values that u has now.
 
     Args:
@@ -134,6 +138,9 @@ class NonlinearProblem(_FormProblem):
 
     def _general_solver(self, level: Level) -> Any:
         return general_route.NewtonSolver(level, self)
+
+    def _batched_solver(self, level: Level) -> Any:
+        return batched_route.NewtonSolver(level, self)
 
     def _content(self) -> Sequence[Any]:
         return [self._rtol, *super()._content()]

@@ -144,9 +144,7 @@ class UFLModel(Model):
 
     def _build(self, size: Discretisation, comm: Any) -> tuple[Level, Problem]:
         level = Level(size, comm)
-        symbols = {
-            name: level._add_field(name, f.field.is_scalar, f.range) for name, f in self._fields.items()
-        }
+        symbols = {name: level._add_field(name, f.outline) for name, f in self._fields.items()}
         problem = self._function(level, **symbols, **{n: level.constant(v) for n, v in self._numbers.items()})
         if isinstance(problem, Problem):
             return level, problem
@@ -162,8 +160,9 @@ class UFLModel(Model):
         return level, problem, fingerprint(level, [type(problem).__name__, problem._content()])
 
     def _stage(self, index: Index, comm: Any = None) -> _Stage:
-        comm = comm if comm is not None and comm.size > 1 else None
         size, level_index = self._size(index), self._level_index(index)
+        if comm is not None and (comm.size == 1 or not self._levels._is_shared(level_index)):
+            comm = None
         if (size, id(comm)) not in self._problems:
             is_coarsest = comm is None and size == self._size(self._zero)
             level, problem = self._coarsest[:2] if is_coarsest else self._build(size, comm)
@@ -220,9 +219,8 @@ class UFLModel(Model):
 
     def _seconds(self, index: Index) -> float:
         points = self._levels._field_points(self._level_index(index))
-        fields = [(self._fields[name], step) for name, step in self._steps(index).items()]
-        drawing = sum(4e-9 + 4e-11 * f.bound.inputs(step) for f, step in fields if not f.field.is_scalar)
-        return self._work(index).seconds + points * drawing
+        drawing = sum(self._fields[name].seconds(points, step) for name, step in self._steps(index).items())
+        return self._work(index).seconds + drawing
 
     def cost(self, index: Index) -> float:
         return self._seconds(index) if self._cost is None else self._cost(index)

@@ -7,7 +7,7 @@ import ufl
 from dolfinx import la
 
 from fenicsuq.fem.compilation import compile_expression
-from fenicsuq.fem.general_route import SolveError, _System
+from fenicsuq.fem.general_route import SolveError, System
 from fenicsuq.fem.level import Level
 from fenicsuq.fem.loads import Load
 from fenicsuq.fem.plasticity.cell_kernels import STIFFNESS_FLOOR
@@ -38,7 +38,7 @@ class NewtonPath:
         stiffness = test[i].dx(j) * self._tangent[i, j, k, m] * trial[k].dx(m) * level.dx
 
         self._internal, self._load = Load(level, space, internal), Load(level, space, problem._load)
-        self._system = _System(level, stiffness, space, problem._bcs, problem._petsc_options)
+        self._system = System(level, stiffness, space, problem._bcs, problem._petsc_options)
         self._total = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
         self._outputs = problem._outputs(level)
         self._outputs.prepare()

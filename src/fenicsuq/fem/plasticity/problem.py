@@ -20,14 +20,14 @@ from fenicsuq.fem.plasticity.law import PointLaw
 from fenicsuq.fem.plasticity.materials import Material
 from fenicsuq.fem.plasticity.stepping import Stepping
 from fenicsuq.fem.problem import Values, Work
-from fenicsuq.fem.problems import _FormProblem
+from fenicsuq.fem.problems import FormProblem
 from fenicsuq.fem.symbolic import Unservable
 from fenicsuq.model import Array
 
 _DEFAULT_STEPS = 20
 
 
-class PlasticProblem(_FormProblem):
+class PlasticProblem(FormProblem):
     """Find the displacement in `level.vector_space` at which a material's stress balances a load.
 
     The load and the boundary values grow from zero in the model's `load_steps`, by default 20.

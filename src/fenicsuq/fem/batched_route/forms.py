@@ -1,0 +1,182 @@
+"""Cell matrices, load vectors and boundary values of many samples at once."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import sparse
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from fenicsuq.fem.batched_route.cell_tables import padded
+from fenicsuq.fem.batched_route.integrals import TabulatedIntegral
+from fenicsuq.fem.batched_solver.lanes import LANES, aligned_empty
+from fenicsuq.fem.coefficients import Values
+from fenicsuq.fem.level import Level
+from fenicsuq.fem.loads import Load
+from fenicsuq.fem.pointwise import evaluate
+from fenicsuq.fem.symbolic import Unservable, in_scalars, product, separate
+from fenicsuq.fem.tabulation import Patch, cell_dofs, dof_count, fixed_values
+from fenicsuq.model import Array
+
+AGREEMENT = 1e-10
+"""How closely a tabulated form must match DOLFINx's assembly of it."""
+
+
+class TabulatedForm:
+    """A linear or symmetric bilinear form. With `solution`, a residual or its Jacobian's symmetric part."""
+
+    def __init__(self, level: Level, form: Any, solution: Any = None):
+        self._space = form.arguments()[0].ufl_function_space()
+        self._dofs = cell_dofs(self._space)
+        n = self._dofs.shape[1]
+        self._entries = n * (n + 1) // 2 if len(form.arguments()) == 2 else n
+        self._integrals = [
+            TabulatedIntegral(level, patch, integrand, self._space, solution)
+            for patch, integrand in _by_patch(level, level._prepared(form))
+        ]
+        self._integrals.sort(key=lambda integral: -len(integral.cells))
+        self._first_covers = any(
+            np.array_equal(i.cells, np.arange(len(self._dofs))) for i in self._integrals[:1]
+        )
+        self._memory = aligned_empty(0)
+
+    def _tensors(self, values: Values, samples: int, solutions: Array | None) -> Array:
+        shape = len(self._dofs), padded(self._entries), samples
+        if self._memory.size < (size := shape[0] * shape[1] * samples):
+            self._memory = aligned_empty(size)
+        out = self._memory[:size].reshape(shape)
+        if not self._first_covers:
+            out.fill(0.0)
+        for number, integral in enumerate(self._integrals):
+            integral.put(out, values, solutions, add=number > 0 or not self._first_covers)
+        return out
+
+    def cell_matrices(self, values: Values, samples: int, solutions: Array | None = None) -> Array:
+        """Lower triangles (cells, entries, samples), which the next call overwrites."""
+        return self._tensors(values, samples, solutions)[:, : self._entries]
+
+    def vectors(self, values: Values, samples: int, solutions: Array | None = None) -> Array:
+        """(dofs, samples)."""
+        return self._scatter @ self._tensors(values, samples, solutions).reshape(-1, samples)
+
+    @cached_property
+    def _scatter(self) -> sparse.csr_array:
+        cells, n = self._dofs.shape
+        columns = (padded(n) * np.arange(cells)[:, None] + np.arange(n)).ravel()
+        shape = dof_count(self._space), cells * padded(n)
+        return sparse.csr_array((np.ones(cells * n), (self._dofs.ravel(), columns)), shape=shape)
+
+
+def _by_patch(level: Level, form: Any) -> list[tuple[Patch, Any]]:
+    """The integrands, summed where they have the same cells or facets and the same rule."""
+    groups: dict[Any, list[Any]] = {}
+    for integral in form.integrals():
+        kind, metadata = integral.integral_type(), integral.metadata()
+        if kind not in ("cell", "exterior_facet") or metadata.keys() - {"quadrature_degree"}:
+            raise Unservable("it has an integral over interior facets, or one with a special rule")
+        if not isinstance(integral.subdomain_data(), list | None):
+            raise Unservable("it has an integral over mesh tags of its own")
+        degree = metadata.get("quadrature_degree")
+        if degree is None:
+            degree = ufl.algorithms.estimate_total_polynomial_degree(
+                ufl.algorithms.expand_derivatives(integral)
+            )
+        groups.setdefault((kind, integral.subdomain_id(), degree), []).append(integral)
+    patches = [(Patch.of_integral(level, group[0], key[2]), group) for key, group in groups.items()]
+    return [(patch, sum(i.integrand() for i in group)) for patch, group in patches if len(patch.cells)]
+
+
+def tabulated_vector(level: Level, form: Any, solution: Any = None) -> TabulatedForm:
+    """A linear form, after a check against DOLFINx's assembly for the present state of `solution`."""
+    tabulated, example = TabulatedForm(level, form, solution), level._example()
+    level._assign(example, 0)
+    assembled = fem.assemble_vector(level.compile(form)).array
+    solutions = None if solution is None else np.repeat(solution.x.array[:, None], LANES, axis=1)
+    vector = tabulated.vectors(repeated(example, LANES), LANES, solutions)[:, 0]
+    if not np.abs(vector - assembled).max() <= AGREEMENT * np.abs(assembled).max():
+        raise Unservable("its tables do not agree with DOLFINx's assembly")
+    return tabulated
+
+
+def repeated(values: Values, samples: int) -> Values:
+    """Filled up to this many samples with copies of the last."""
+    return {name: array[np.minimum(np.arange(samples), len(array) - 1)] for name, array in values.items()}
+
+
+class Loads:
+    """The vectors of a load, each part of it in the quickest way that serves."""
+
+    def __init__(self, level: Level, space: Any, form: Any, points: Sequence[Any]):
+        self._level, self._tabulated = level, None
+        random = ufl.Form([integral for integral in form.integrals() if level._random_in(integral)])
+        steady = ufl.Form([integral for integral in form.integrals() if not level._random_in(integral)])
+        self._steady = Load(level, space, steady).vector()[:, None]
+        if not random.empty():
+            with suppress(Unservable):
+                self._tabulated, random = tabulated_vector(level, random), ufl.Form([])
+        self._scaled: list[tuple[Any, Array]] = []
+        others = None if random.empty() else random
+        for point in points:
+            if not all(
+                level._fields[name].is_scalar for name in level._random_in(point.expression)
+            ) or not self._add_scaled(space, point):
+                others = point + others
+        self._others = None if others is None else Load(level, space, others)
+
+    def _add_scaled(self, space: Any, point: Any) -> bool:
+        """Take a point load apart into steady ones times functions of parameters, if it is such a sum."""
+        level = self._level
+        terms = separate(in_scalars(point.expression), lambda t: bool(level._random_in(t)), expand=True)
+        factors = [product(atoms) for atoms in terms]
+        if any(
+            not isinstance(t, ufl.Constant | ufl.classes.ConstantValue | ufl.classes.MultiIndex)
+            for f in factors
+            for t in traverse_unique_terminals(f)
+        ):
+            return False
+        for factor, expression in zip(factors, terms.values(), strict=True):
+            vector = Load(level, space, replace(point, expression=expression)).vector()[:, None]
+            if level._random_in(factor):
+                self._scaled.append((factor, vector))
+            else:
+                self._steady = self._steady + float(factor) * vector
+        return True
+
+    def vectors(self, values: Values, samples: int) -> Array:
+        """(dofs, samples), or (dofs, 1) if they are all the same."""
+        total = self._steady
+        for factor, vector in self._scaled:
+            total = total + vector * evaluate(factor, self._level, values).ravel()
+        if self._tabulated is not None:
+            total = total + self._tabulated.vectors(values, samples)
+        if self._others is not None:
+            total = total + _one_by_one(self._level, values, samples, self._others.vector)
+        return total
+
+
+class BoundaryValues:
+    def __init__(self, level: Level, space: Any, bcs: Sequence[Any]):
+        self._level, self._space, self._bcs = level, space, bcs
+        self.dofs, steady = fixed_values(space, bcs)
+        self._steady = steady[:, None] if steady.any() else None
+        symbols = [field.symbol._cpp_object for field in level._fields.values()]
+        self._is_random = bool(level._refreshers) or any(bc.g is symbol for bc in bcs for symbol in symbols)
+
+    def vectors(self, values: Values, samples: int) -> Array | None:
+        """(dofs, samples), or (dofs, 1) if they are all the same, or None if they are zero."""
+        if not self._is_random:
+            return self._steady
+        return _one_by_one(self._level, values, samples, lambda: fixed_values(self._space, self._bcs)[1])
+
+
+def _one_by_one(level: Level, values: Values, samples: int, vector: Callable[[], Array]) -> Array:
+    columns = []
+    for row in range(samples):
+        level._assign(values, row)
+        columns.append(vector())
+    return np.transpose(columns)

@@ -1,0 +1,177 @@
+"""One integral of a form, as a table times the values of a few random factors at its points.
+
+An integrand is a sum of terms  factor(fields) * coefficient(x) * operator(v) * operator(u).  All but the
+factors is the same in every sample, and FFCx tabulates it once.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+
+from fenicsuq.cache import cached_arrays
+from fenicsuq.fem.batched_route.cell_tables import CellTables, in_slabs, padded
+from fenicsuq.fem.batched_solver.lanes import aligned_empty
+from fenicsuq.fem.coefficients import Values
+from fenicsuq.fem.fingerprint import fingerprint
+from fenicsuq.fem.level import Level
+from fenicsuq.fem.pointwise import Formulas
+from fenicsuq.fem.symbolic import ONE, Unservable, in_scalars, product, separate, terminal_of
+from fenicsuq.fem.tabulation import Patch, cell_dofs, congruent_cells
+from fenicsuq.model import Array
+
+type Terms = dict[Any, dict[tuple[int, ...], Any]]
+"""Factor -> the numbers of the operators, one for each argument -> coefficient."""
+
+_VERSION = 1
+_MOST_BYTES = 400e6
+_MOST_BYTES_ON_DISK = 64e6
+_NUMBERS_AT_A_TIME = 2**22
+
+
+class TabulatedIntegral:
+    """An integrand that may depend on `solution`. Of a Jacobian it keeps the symmetric part."""
+
+    def __init__(self, level: Level, patch: Patch, integrand: Any, space: Any, solution: Any):
+        self._level, self._patch, self._test = level, patch, ufl.TestFunction(space)
+        self.cells, self._dofs = patch.cells.astype(np.int64), cell_dofs(space)[patch.cells]
+        self._operators, coefficients = _by_operators(in_scalars(integrand), self._test)
+        self._rank = len(next(iter(coefficients)))
+        if solution is None:
+            terms = _by_factors(coefficients, lambda terminal: bool(level._random_in(terminal)))
+        else:
+            terms = self._one_by_one(coefficients)
+        self._factors = Formulas(level, patch, list(terms), solution)
+        self._widths = [len(patch.weights) if varies else 1 for varies in self._factors.is_pointwise]
+        self._tables = self._tabulate(terms)
+        self._solution_tables = self._tabulate_solution(solution) if self._factors.operators else None
+
+    def put(self, out: Array, values: Values, solutions: Array | None, *, add: bool) -> None:
+        """Put or add the cell tensors in `out` (cells, padded entries, samples)."""
+        shape = out.shape[2], len(self.cells)
+        factors = self._factors(values, () if self._solution_tables is None else self._evaluate(solutions))
+        columns = [
+            f if f.shape == (*shape, w) else np.broadcast_to(f, (*shape, w))
+            for f, w in zip(factors, self._widths, strict=True)
+        ]
+        vectors = columns[0] if len(columns) == 1 else np.concatenate(columns, axis=2)
+        self._tables.multiply(vectors, out, self.cells, add=add)
+
+    def _evaluate(self, solutions: Any) -> list[Array]:
+        """Each operator of the solutions (dofs, samples) as (samples, entities, points)."""
+        assert self._solution_tables is not None
+        points, count = len(self._patch.weights), len(self._factors.operators)
+        out = aligned_empty(len(self.cells), padded(count * points), solutions.shape[1])
+        vectors = np.take(np.ascontiguousarray(solutions.T), self._dofs, axis=1)
+        self._solution_tables.multiply(vectors, out, np.arange(len(out)), add=False)
+        return [out[:, i * points : (i + 1) * points].transpose(2, 0, 1).copy() for i in range(count)]
+
+    def _one_by_one(self, coefficients: dict[tuple[int, ...], Any]) -> Terms:
+        """A factor for each operator or pair of them: there would be many more if they were multiplied out."""
+        terms: Terms = {}
+        for numbers in dict.fromkeys(tuple(sorted(numbers)) for numbers in coefficients):
+            one, other = (coefficients.get(order, ufl.zero()) for order in (numbers, numbers[::-1]))
+            factor = one if one == other else (one + other) / 2
+            terms.setdefault(factor, {}).update({numbers: ONE, numbers[::-1]: ONE})
+        return terms
+
+    def _classes(self, arrays: list[Array]) -> tuple[np.ndarray, np.ndarray]:
+        if self._patch.entities.ndim == 2:
+            arrays = [*arrays, self._patch.entities[:, 1]]
+        if self._test.ufl_function_space().element.needs_dof_transformations:
+            arrays = [*arrays, self._level.mesh.topology.get_cell_permutation_info()[self.cells]]
+        return congruent_cells(self._level, *arrays, cells=self.cells)
+
+    def _tabulate(self, terms: Terms) -> CellTables:
+        places = [(factor, *numbers) for factor, term in enumerate(terms.values()) for numbers in term]
+        expressions = [coefficient for term in terms.values() for coefficient in term.values()]
+        arrays = (array[0] for array in Formulas(self._level, self._patch, expressions)({}))
+        coefficients = dict(zip(places, arrays, strict=True))
+        _require_symmetric(coefficients)
+        first, classes = self._classes([array for array in coefficients.values() if len(array) > 1])
+
+        n, points = self._dofs.shape[1], len(self._patch.weights)
+        size = 8 * len(first) * padded(n * (n + 1) // 2 if self._rank == 2 else n) * sum(self._widths)
+        if size > _MOST_BYTES:
+            raise Unservable(f"its tables would take {size / 1e9:.1f} GB")
+
+        def compute() -> dict[str, Array]:
+            pieces = np.array_split(
+                first, min(len(first), 1 + len(first) * points * n**2 // _NUMBERS_AT_A_TIME)
+            )
+            return {"slabs": np.concatenate([in_slabs(self._table(coefficients, rows)) for rows in pieces])}
+
+        if size > _MOST_BYTES_ON_DISK:
+            return CellTables(compute()["slabs"], classes)
+        content = fingerprint(self._level, [self._operators, expressions])
+        entities = self._level._cell_numbers[self.cells[first]], self._patch.entities[first]
+        key = (
+            _VERSION,
+            content,
+            places,
+            self._widths,
+            self._level._size.mesh.digest,
+            entities,
+            self._patch.points,
+        )
+        return CellTables(cached_arrays("tables", key, compute)["slabs"], classes)
+
+    def _table(self, coefficients: dict[tuple[int, ...], Array], rows: np.ndarray) -> Array:
+        """(rows, entries, columns) for some of the entities."""
+        patch = self._patch.take(rows)
+        basis = patch.tabulate(self._level, ufl.as_vector(self._operators))  # (rows, points, operators, n)
+        weights, (count, n) = patch.point_weights(self._level), basis.shape[2:]
+        columns = []
+        for factor, width in enumerate(self._widths):
+            material = np.zeros((*weights.shape, *(count,) * self._rank))
+            for (own_factor, *numbers), array in coefficients.items():
+                if own_factor == factor:
+                    material[(..., *numbers)] = weights * (array[rows] if len(array) > 1 else array)
+            # A factor that is uniform in a cell has one column, in which the points are summed.
+            left = basis.reshape(len(rows), width, -1, n).transpose(0, 1, 3, 2)
+            if self._rank == 1:
+                columns.append((left @ material.reshape(len(rows), width, -1, 1))[..., 0])
+            else:
+                matrices = left @ (material @ basis).reshape(len(rows), width, -1, n)
+                columns.append(matrices[:, :, *np.tril_indices(n)])
+        return np.concatenate(columns, axis=1).transpose(0, 2, 1)
+
+    def _tabulate_solution(self, solution: Any) -> CellTables:
+        first, classes = self._classes([])
+        operators = ufl.replace(ufl.as_vector(self._factors.operators), {solution: self._test})
+        basis = self._patch.take(first).tabulate(self._level, operators).transpose(0, 2, 1, 3)
+        return CellTables(in_slabs(basis.reshape(len(first), -1, basis.shape[3])), classes)
+
+
+def _by_operators(integrand: Any, test: Any) -> tuple[list[Any], dict[tuple[int, ...], Any]]:
+    """The components and derivatives of the arguments, and the coefficient of each product of them."""
+    numbers: dict[Any, int] = {}
+    coefficients = {}
+    for atoms, coefficient in separate(integrand, lambda t: isinstance(t, ufl.Argument), expand=True).items():
+        if not atoms or any(terminal_of(atom) is None for atom in atoms):
+            raise Unservable("its trial or test function stands inside an operator that cannot be tabulated")
+        ordered = sorted(atoms, key=lambda atom: terminal_of(atom).number())
+        operators = [ufl.replace(atom, {terminal_of(atom): test}) for atom in ordered]
+        coefficients[tuple(numbers.setdefault(operator, len(numbers)) for operator in operators)] = (
+            coefficient
+        )
+    if not coefficients:
+        raise Unservable("one of its integrals is zero")
+    return list(numbers), coefficients
+
+
+def _by_factors(coefficients: dict[tuple[int, ...], Any], is_random: Callable[[Any], bool]) -> Terms:
+    terms: Terms = {}
+    for numbers, whole in coefficients.items():
+        for atoms, coefficient in separate(whole, is_random, expand=False).items():
+            term = terms.setdefault(product(atoms), {})
+            term[numbers] = term.get(numbers, 0) + coefficient
+    return terms
+
+
+def _require_symmetric(coefficients: dict[tuple[int, ...], Array]) -> None:
+    for (factor, *numbers), array in coefficients.items():
+        mirrored = coefficients.get((factor, *numbers[::-1]), 0.0)
+        if not np.abs(array - mirrored).max() <= 1e-13 * np.abs(array).max():
+            raise Unservable("its matrix is not symmetric")

@@ -1,0 +1,152 @@
+"""Linear and Newton solves of many samples at once. What they cannot solve goes the general route."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fenicsuq.fem.batched_route.forms import (
+    AGREEMENT,
+    BoundaryValues,
+    Loads,
+    TabulatedForm,
+    repeated,
+    tabulated_vector,
+)
+from fenicsuq.fem.batched_solver import LANES, BatchedSolver
+from fenicsuq.fem.coefficients import Values
+from fenicsuq.fem.level import Level
+from fenicsuq.fem.loads import split_load
+from fenicsuq.fem.newton import newton
+from fenicsuq.fem.symbolic import Unservable
+from fenicsuq.fem.tabulation import cell_dofs, dof_count
+from fenicsuq.model import Array
+
+if TYPE_CHECKING:
+    from fenicsuq.fem.problems import LinearProblem, NonlinearProblem
+
+_MOST_UNKNOWNS = 1_000_000
+_MOST_BYTES = 1e9
+
+
+class _InChunks:
+    def __init__(self, level: Level, problem: Any):
+        self._level, self._problem, self._space = level, problem, problem._u.function_space
+        self._dofs, self._size = cell_dofs(self._space), dof_count(self._space)
+        if level.comm.size > 1:
+            raise Unservable("its level is spread over several ranks")
+        if self._size > _MOST_UNKNOWNS or 4 * LANES * self._dofs.size * self._dofs.shape[1] > _MOST_BYTES:
+            raise Unservable("its level is too large")
+        self._boundary = BoundaryValues(level, self._space, problem._bcs)
+        self._outputs = problem._outputs(level)
+
+    @cached_property
+    def _cholesky(self) -> BatchedSolver:
+        solver = BatchedSolver(self._dofs, self._size, self._boundary.dofs)
+        if solver.bytes_per_sample > _MOST_BYTES:
+            raise Unservable("its factors would be too large")
+        return solver
+
+    @cached_property
+    def _general(self) -> Any:
+        return self._problem._general_solver(self._level)
+
+    def _solutions(self, values: Values, samples: int) -> Array:
+        """(dofs, samples) for one chunk, with NaN throughout a sample that failed."""
+        raise NotImplementedError
+
+    def solve(self, values: Values, samples: int) -> Array:
+        chunk, results = self._cholesky.chunk, np.empty((samples, len(self._outputs.names)))
+        for start in range(0, samples, chunk):
+            part, count = _rows(values, start, chunk), min(chunk, samples - start)
+            filled = count + -count % min(chunk, LANES)
+            solutions = self._solutions(part if filled == count else repeated(part, filled), filled)[
+                :, :count
+            ]
+            results[start : start + count] = self._outputs.evaluate(solutions, part)
+            for row in np.flatnonzero(np.isnan(solutions[0])):
+                results[start + row] = self._general.solve(_rows(part, row, 1), 1)
+        return results
+
+    def solution(self, values: Values) -> dict[str, Any]:
+        samples = min(self._cholesky.chunk, LANES)
+        self._problem._u.x.array[:] = self._solutions(repeated(values, samples), samples)[:, 0]
+        if np.isnan(self._problem._u.x.array[0]):
+            return self._general.solution(values)
+        return {"solution": self._problem._u}
+
+
+def _rows(values: Values, start: int, count: int) -> Values:
+    return {name: array[start : start + count] for name, array in values.items()}
+
+
+class LinearSolver(_InChunks):
+    def __init__(self, level: Level, problem: "LinearProblem"):
+        super().__init__(level, problem)
+        self._form = TabulatedForm(level, problem._form)
+        self._check()
+        self._loads = Loads(level, self._space, *split_load(problem._load))
+        self._outputs.prepare()
+
+    def _check(self) -> None:
+        """Recover a random vector from its product with the matrix, which DOLFINx assembles."""
+        level, w, samples = self._level, self._problem._u, min(self._cholesky.chunk, LANES)
+        example, action = level._example(), level.compile(ufl.action(self._problem._form, w))
+        level._assign(example, 0)
+        matrices = self._form.cell_matrices(repeated(example, samples), samples)
+        diagonal = matrices[:, np.flatnonzero(np.equal(*np.tril_indices(self._dofs.shape[1]))), 0]
+        free = np.setdiff1d(np.arange(self._size), self._boundary.dofs)
+        scale = np.sqrt(np.bincount(self._dofs.ravel(), np.abs(diagonal).ravel(), self._size))[free]
+        if not (scale > 0).all():
+            raise Unservable("its matrix is not positive definite")
+        w.x.array[:] = 0
+        w.x.array[free] = chosen = np.random.default_rng(0).uniform(-1, 1, len(free)) / scale
+        load = fem.assemble_vector(action).array
+        w.x.array[:] = self._cholesky.solve(matrices, load)[:, 0]
+        if not (np.abs(w.x.array[free] - chosen) * scale <= 1e-4).all():
+            raise Unservable("its matrix is not positive definite")
+        if not (np.abs(fem.assemble_vector(action).array - load)[free] <= AGREEMENT * scale).all():
+            raise Unservable("its tables do not agree with DOLFINx's assembly")
+
+    def _solutions(self, values: Values, samples: int) -> Array:
+        loads, boundary = self._loads.vectors(values, samples), self._boundary.vectors(values, samples)
+        return self._cholesky.solve(self._form.cell_matrices(values, samples), loads, boundary)
+
+
+class NewtonSolver(_InChunks):
+    """Its steps come from the Jacobian's symmetric part, which changes the path and not the end."""
+
+    def __init__(self, level: Level, problem: "NonlinearProblem"):
+        super().__init__(level, problem)
+        u, start = problem._u, problem._start
+        # Small enough a change that it inverts no cell of a deforming body.
+        change = 1e-3 * (np.abs(start).max() or np.ptp(level._size.base.bounds) / self._size)
+        u.x.array[:] = start + change * np.random.default_rng(0).uniform(0, 1, self._size)
+        self._residual = tabulated_vector(level, problem._form, u)
+        self._jacobian = TabulatedForm(level, problem._jacobian(level), u)
+        self._loads = Loads(level, self._space, ufl.Form([]), split_load(problem._load)[1])
+        samples = min(self._cholesky.chunk, LANES)
+        if np.isnan(self._solutions(repeated(level._example(), samples), samples)[0, 0]):
+            raise Unservable("steps with the symmetric part of its Jacobian do not converge")
+        self._outputs.prepare()
+
+    def _solutions(self, values: Values, samples: int) -> Array:
+        problem, fixed = self._problem, self._boundary.dofs
+        loads, boundary = self._loads.vectors(values, samples), self._boundary.vectors(values, samples)
+
+        def residual(u: Array) -> Array:
+            vectors = self._residual.vectors(values, samples, u) + loads
+            vectors[fixed] = 0
+            return vectors
+
+        def step(u: Array, residuals: Array, gaps: Array | None = None) -> Array:
+            return self._cholesky.solve(self._jacobian.cell_matrices(values, samples, u), -residuals, gaps)
+
+        u = np.repeat(problem._start[:, None], samples, axis=1)
+        gaps = -u if boundary is None else boundary - u
+        if gaps[fixed].any():
+            u += step(u, residual(u), gaps)
+        # Without the whole Jacobian the last step does not square the error, so it must be smaller.
+        return newton(u, residual, step, max(problem._rtol / 100, 1e-14), problem._max_iterations)
