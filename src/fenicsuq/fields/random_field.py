@@ -14,7 +14,7 @@ from fenicsuq.fields.field import BoundField, Field, Sites, ranking
 from fenicsuq.fields.kl.basis import MAX_TERMS, Truncation
 from fenicsuq.fields.kl.expansion import Expansion
 from fenicsuq.fields.marginals import Gaussian, Marginal, as_marginal
-from fenicsuq.fields.region import Box, Region, enclosing, require_region
+from fenicsuq.fields.region import Box, Region, enclosing, require_box, require_region
 from fenicsuq.model import Array, Batch
 
 _DEFAULT_SHARE = 0.95
@@ -46,6 +46,7 @@ class RandomField(Field):
                 f"a covariance must be Matern, Exponential, SquaredExponential or Kernel, not {self.covariance!r}"
             )
         as_marginal(self.marginal)
+        require_box(self.box)
         for terms in self._counts:
             require_count("terms", terms)
             if terms > MAX_TERMS:

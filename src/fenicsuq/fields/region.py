@@ -79,6 +79,11 @@ def require_region(region: Any) -> None:
         raise InputError(f"a field lives on a Box or a Mesh, not on a {type(region).__name__}")
 
 
+def require_box(box: Any) -> None:
+    if not isinstance(box, Box | None):
+        raise InputError(f"box must be a Box(low, high), not {box!r}")
+
+
 def require_shape(name: str, counts: Any, dims: Sequence[int]) -> tuple[int, ...]:
     """The cells per axis of a grid, as a tuple."""
     if np.ndim(counts) != 1 or len(counts) not in dims:

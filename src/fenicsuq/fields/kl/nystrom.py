@@ -58,6 +58,8 @@ class NystromBasis(Basis):
             count = min(max(count, _NODES_PER_TERM * terms), 2 * limit)
             arrays = _solve(self._covariance, self._region, count, truncation)
             terms = len(arrays["eigenvalues"])
+            if terms > 0.8 * truncation.share * count and 4 * count > limit:
+                break  # the spectrum is still flat: the nodes do not even resolve the correlation length
             if terms <= limit and count >= min(_NODES_PER_TERM * terms, 2 * limit):
                 self._adopt(arrays)
                 held = self._share_between_nodes()

@@ -44,8 +44,9 @@ class BoundSPDE(BoundField):
         )
         self._method = field.solver or CosineTransform()
         self._method._check(self._equation)
-        self._probes = Grid(self._inner, (17,) * self._dim).centres()
-        stretches = self._stretch(self._probes)
+        probes = Grid(self._inner, (17,) * self._dim).centres()
+        stretches = self._stretch(probes)
+        self._probed = np.float32([stretches, self._local("local_variance", probes, 1.0)])
         self._shortest, self._longest = np.outer([stretches.min(), stretches.max()], self._equation.lengths)
         self._grid, self._spacing = self._base_grid(region)
         self._region_cells = (
@@ -137,9 +138,7 @@ class BoundSPDE(BoundField):
         return (f"The walls of the SPDE's box raise the variance at the boundary by {100 * excess:.0f} %.",)
 
     def fingerprint(self) -> str:
-        field = self._field
-        local = np.float32([self._stretch(self._probes), self._local("local_variance", self._probes, 1.0)])
-        return digest("spde", field.covariance, self._marginal, self._grid, field.modes, local)
+        return digest("spde", self._field.covariance, self._marginal, self._grid, self._leading, self._probed)
 
 
 def _mean_extent(mesh: MeshLike, comm: Any) -> tuple[Array, int]:
