@@ -193,7 +193,8 @@ def test_xdmf_with_its_facets_in_a_second_file(tmp_path):
     def grid(kind, cells, tags):
         return f"""<Xdmf Version="3.0"><Domain><Grid>
         <Geometry GeometryType="XY"><DataItem Dimensions="4 2">0 0 2 0 2 1 0 1</DataItem></Geometry>
-        <Topology TopologyType="{kind}"><DataItem Dimensions="2 {len(cells.split()) // 2}">{cells}</DataItem></Topology>
+        <Topology TopologyType="{kind}">
+        <DataItem Dimensions="2 {len(cells.split()) // 2}">{cells}</DataItem></Topology>
         <Attribute Name="tags" Center="Cell"><DataItem Dimensions="2">{tags}</DataItem></Attribute>
         </Grid></Domain></Xdmf>"""
 

@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 
 import fenicsuq as fq
+from fenicsuq.model import Model
 from fenicsuq.models._darcy import is_agglomerated, lognormal_field, upscaled
 
 _MARGINS = np.array([200.0, 110.0, 35.0])  # ft, between the reservoir and the field's box
@@ -23,7 +24,7 @@ def darcy_spe10(
     grid: Sequence[int] = (60, 220, 85),
     cell: Sequence[float] = (20.0, 10.0, 2.0),
     refine: int = 0,
-) -> fq.Model:
+) -> Model:
     """Darcy flow through the SPE10 reservoir, whose permeability is multiplied by a lognormal field.
 
     Parameters:

@@ -12,6 +12,8 @@ from fenicsuq.fem.agglomeration.space import Space
 from fenicsuq.fem.topology import Numbers
 from fenicsuq.model import Array
 
+_DIVERGENCE_ERROR = 1e-13
+
 
 class Agglomerate:
     """Its flux basis is the outward functions of its faces, then its bubbles, numbered from `first_bubble`.
@@ -96,7 +98,17 @@ class Agglomerate:
             return np.zeros_like(forces)
         gather, row_scale, factors = self._local_problem
         rhs = np.vstack([gather @ forces.reshape(gather.shape[1], -1), sources[1:] * row_scale])
-        return (gather.T @ factors.solve(rhs)[: gather.shape[0]]).reshape(forces.shape)
+        fluxes = (gather.T @ factors.solve(rhs)[: gather.shape[0]]).reshape(forces.shape)
+        # A high contrast costs the divergence some digits, which one step of refinement brings back.
+        missing = sources - np.einsum("ci,cij->cj", self._coupling, fluxes)
+        size = np.abs(self._coupling).max() * np.abs(fluxes).max(axis=(0, 1))
+        rough = np.abs(missing[1:]).max(axis=0, initial=0) > _DIVERGENCE_ERROR * size
+        if rough.any():
+            rhs = np.vstack([np.zeros((gather.shape[0], rough.sum())), missing[1:, rough] * row_scale])
+            fluxes[..., rough] += (gather.T @ factors.solve(rhs)[: gather.shape[0]]).reshape(
+                *forces.shape[:2], -1
+            )
+        return fluxes
 
     def _bubbles(self, missing: Array, constants: Array) -> tuple[Array, Array]:
         """A basis (cells, n, bubbles) for the `missing` fields, and their coefficients (bubbles, dim)."""

@@ -13,8 +13,8 @@ from fenicsuq.fem.agglomeration.partition import agglomerate, cell_graph, contra
 from fenicsuq.fem.hierarchy import Hierarchy, h_hierarchy
 from fenicsuq.fem.level import Level
 from fenicsuq.fem.mesh import Mesh
-from fenicsuq.fem.mixed.hybrid import solve_seconds
 from fenicsuq.fem.mixed.problem import MixedProblem
+from fenicsuq.fem.mixed.work import solve_seconds
 from fenicsuq.fem.problem import Problem, Solver, Work
 from fenicsuq.fem.topology import Numbers
 from fenicsuq.fields.field import Sites

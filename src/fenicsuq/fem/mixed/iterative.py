@@ -9,27 +9,37 @@ import numba
 import numpy as np
 import scipy.sparse
 
-from fenicsuq.fem.mixed.multigrid import multigrid_cycle
+from fenicsuq.fem.mixed.condensation import Condensed
+from fenicsuq.fem.mixed.multigrid import Cycle, multigrid_cycle
 from fenicsuq.fem.mixed.system import CellSystem
 from fenicsuq.model import Array
 
 _MOST_ITERATIONS = 2000
 
 
-@numba.njit(cache=True, fastmath={"reassoc", "contract"})
-def _multiply(matrices: Array, scale: Array, numbers: np.ndarray, x: Array, product: Array) -> None:
+@numba.njit(cache=True)
+def _multiply(
+    matrices: Array, scale: Array, numbers: np.ndarray, x: Array, product: Array, lanes: tuple
+) -> None:
+    n = len(lanes) or numbers.shape[1]  # a tuple's length is known when compiling, so the loops unroll
     product[:] = 0.0
-    n = numbers.shape[1]
     local = np.empty(n)
     for cell in range(len(numbers)):
         for i in range(n):
-            local[i] = scale[cell] * x[numbers[cell, i]] if numbers[cell, i] >= 0 else 0.0
+            local[i] = x[np.uint32(numbers[cell, i])] if numbers[cell, i] >= 0 else 0.0
         for i in range(n):
+            total = 0.0
+            for j in range(n):
+                total += matrices[cell, i, j] * local[j]
             if numbers[cell, i] >= 0:
-                total = 0.0
-                for j in range(n):
-                    total += matrices[cell, i, j] * local[j]
-                product[numbers[cell, i]] += total
+                product[np.uint32(numbers[cell, i])] += scale[cell] * total
+
+
+@numba.njit(cache=True)
+def _advance(x: Array, residual: Array, step: float, direction: Array, product: Array) -> None:
+    for i in range(len(x)):
+        x[i] += step * direction[i]
+        residual[i] -= step * product[i]
 
 
 class TwoPointCG:
@@ -37,8 +47,24 @@ class TwoPointCG:
     `dofs[m]`, and `is_split[m]` says that its other cell is on another rank. Both ranks hold its value.
     """
 
-    def __init__(self, system: CellSystem, multipliers: np.ndarray, dofs: np.ndarray, is_split: np.ndarray):
-        self._ranks, self._numbers, self._size = system.ranks, multipliers, len(dofs)
+    chunk = 1
+    iterations = 0
+
+    def __init__(
+        self,
+        system: CellSystem,
+        multipliers: np.ndarray,
+        dofs: np.ndarray,
+        is_split: np.ndarray,
+        tolerance: float,
+    ):
+        self._ranks, self._numbers, self._size, self._tolerance = (
+            system.ranks,
+            multipliers,
+            len(dofs),
+            tolerance,
+        )
+        self._lanes = (0,) * multipliers.shape[1] if multipliers.shape[1] <= 6 else ()
         self._split = np.flatnonzero(is_split)
         self._split_dofs = dofs[self._split]
         self._is_shared = multipliers >= 0
@@ -47,9 +73,29 @@ class TwoPointCG:
         self._starts = np.concatenate([[0], np.cumsum(self._is_shared.sum(axis=1))]).astype(np.int32)
 
         comm, cells = self._ranks.comm, len(multipliers)
-        self._cells = (0 if comm is None else comm.exscan(cells) or 0) + np.arange(cells, dtype=np.int32)
-        self._all_cells = self._ranks.total(cells)
-        self._neighbours = self._across(np.repeat(self._cells, np.diff(self._starts))).astype(np.int32)
+        self._own_cells = (0 if comm is None else comm.exscan(cells) or 0) + np.arange(cells, dtype=np.int32)
+        self._shape = cells, self._ranks.total(cells)
+        self._neighbours = self._across(np.repeat(self._own_cells, np.diff(self._starts))).astype(np.int32)
+        self._cells: Condensed | None = None
+        self._scale = np.empty(0)
+        self._cycle: Cycle | None = None
+
+    def solve(self, cells: Condensed, scale: Array, rhs: Array, pressure: Array | None) -> Array:
+        """(multipliers, 1) for the cell matrices `scale * cells.inverse`, starting from a `pressure`.
+
+        `rhs` is what this rank's cells add. The set-up is kept for as long as the matrices stay the same.
+        """
+        if self._ranks.total(int(cells is not self._cells or not np.array_equal(scale[:, 0], self._scale))):
+            self._cells, self._scale, self._cycle = cells, scale[:, 0].copy(), None
+            conductance = cells.lumped * scale
+            if not self._ranks.total(
+                int(not np.all((conductance >= 0) & (conductance < np.inf)) or (scale == 0).any())
+            ):
+                self._cycle = multigrid_cycle(self._network(conductance, cells), self._ranks.comm)
+        if self._cycle is None:
+            return np.full_like(rhs, np.nan)
+        start = None if pressure is None else self._complete(self._restriction.T @ pressure[:, 0])
+        return self._iterate(self._complete(rhs[:, 0].copy()), start)[:, None]
 
     def _complete(self, vector: Array) -> Array:
         vector[self._split] = self._ranks.add_up(vector[self._split], self._split_dofs)
@@ -66,70 +112,55 @@ class TwoPointCG:
     def _dot(self, x: Array, y: Array) -> float:
         return self._ranks.total(x @ y - x[self._split] @ y[self._split] / 2)
 
-    def prepare(self, matrices: Array, lumped: Array, coupling: Array, storage: Array, scale: Array) -> None:
-        """Set up for the cell matrices `scale * matrices`, whose resistors conduct `scale * lumped`."""
-        self._matrices, self._scale = matrices, np.ascontiguousarray(scale)
-        conductance = lumped * scale[:, None]
-        self._is_sound = not self._ranks.total(
-            int(not (np.isfinite(conductance).all() and conductance.min(initial=0) >= 0))
-        )
-        if not self._is_sound:
-            return
-        here = conductance[self._is_shared]
+    def _network(self, conductance: Array, cells: Condensed) -> scipy.sparse.csr_array:
+        """This rank's rows of the two-point matrix. It keeps the resistors at the facets for later."""
+        here, coupling = conductance[self._is_shared], cells.coupling[self._is_shared]
         there = self._across(here)
-        self._diagonal = np.empty(self._size)
-        self._diagonal[self._shared] = here + there
-        share = -coupling[self._is_shared] * here / (here + there)
-        self._restrict = scipy.sparse.csr_array((share, self._shared, self._starts), (len(scale), self._size))
+        self._resistance = np.empty(self._size)
+        self._resistance[self._shared] = resistance = 1 / (here + there)
+        shares = -coupling * here * resistance
+        self._restriction = scipy.sparse.csr_array(
+            (shares, self._shared, self._starts), (len(conductance), self._size)
+        )
 
-        conductance[self._is_shared] = here * there / (here + there)
-        shape = len(scale), self._all_cells
-        links = scipy.sparse.csr_array(
-            (share * there * self._across(coupling[self._is_shared]), self._neighbours, self._starts), shape
-        )
-        diagonal = np.einsum("ci,ci,ci->c", conductance, coupling, coupling) + storage
-        own = scipy.sparse.csr_array(
-            (diagonal, self._cells, np.arange(len(scale) + 1, dtype=np.int32)), shape
-        )
-        two_point = links + own
-        two_point.sum_duplicates()
-        self._cycle = None  # frees the last sample's hierarchy before the next is built
-        self._cycle = multigrid_cycle(two_point, self._ranks.comm)
+        conductance[self._is_shared] = here * there * resistance
+        diagonal = np.einsum("ci,ci,ci->c", conductance, cells.coupling, cells.coupling) + cells.storage
+        own = diagonal, self._own_cells, np.arange(len(diagonal) + 1, dtype=np.int32)
+        links = shares * there * self._across(coupling), self._neighbours, self._starts
+        matrix = scipy.sparse.csr_array(links, self._shape) + scipy.sparse.csr_array(own, self._shape)
+        matrix.sum_duplicates()
+        return matrix
 
     def _precondition(self, residual: Array) -> Array:
         assert self._cycle is not None
-        result = self._complete(self._restrict.T @ self._cycle(self._restrict @ residual))
-        result += residual / self._diagonal
+        result = self._complete(self._restriction.T @ self._cycle(self._restriction @ residual))
+        result += residual * self._resistance
         return result
 
     def _apply(self, x: Array, product: Array) -> Array:
-        _multiply(self._matrices, self._scale, self._numbers, x, product)
+        assert self._cells is not None
+        _multiply(self._cells.inverse, self._scale, self._numbers, x, product, self._lanes)
         return self._complete(product)
 
-    def solve(self, rhs: Array, tolerance: float, pressure: Array | None = None) -> tuple[Array, int]:
-        """The multipliers, NaN for a failure, and the iterations. `rhs` is this rank's cells' part."""
-        x, product = np.zeros(self._size), np.empty(self._size)
-        if not self._is_sound:
-            return x + np.nan, 0
-        residual = self._complete(rhs.copy())
+    def _iterate(self, residual: Array, start: Array | None) -> Array:
+        x, product = np.zeros(self._size) if start is None else start, np.empty(self._size)
         direction = self._precondition(residual)
-        energy = self._dot(residual, direction)
-        goal = tolerance**2 * energy
-        if pressure is not None:
-            x = self._complete(self._restrict.T @ pressure)
+        goal = self._tolerance**2 * self._dot(residual, direction)
+        if start is not None:
             residual -= self._apply(x, product)
             direction = self._precondition(residual)
-            energy = self._dot(residual, direction)
-        for iteration in range(_MOST_ITERATIONS):
-            if 0 <= energy <= goal:
-                return x, iteration
-            if not energy > 0:
-                break
-            step = energy / self._dot(direction, self._apply(direction, product))
-            x += step * direction
-            residual -= step * product
+        energy, self.iterations = self._dot(residual, direction), 0
+        while energy > goal and self.iterations < _MOST_ITERATIONS:
+            _advance(
+                x,
+                residual,
+                energy / self._dot(direction, self._apply(direction, product)),
+                direction,
+                product,
+            )
             correction = self._precondition(residual)
             energy, last = self._dot(residual, correction), energy
             direction *= energy / last
             direction += correction
-        return x + np.nan, iteration
+            self.iterations += 1
+        return x if 0 <= energy <= goal else x + np.nan

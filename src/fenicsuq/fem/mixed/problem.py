@@ -12,10 +12,11 @@ from fenicsuq.fem.coefficients import Values
 from fenicsuq.fem.discretisation import Discretisation
 from fenicsuq.fem.level import Level
 from fenicsuq.fem.loads import split_load
-from fenicsuq.fem.mixed.hybrid import HybridSolver, solve_seconds
+from fenicsuq.fem.mixed.hybrid import HybridSolver
 from fenicsuq.fem.mixed.separation import SeparatedForms
 from fenicsuq.fem.mixed.system import Terms
 from fenicsuq.fem.mixed.tabulation import Tabulator
+from fenicsuq.fem.mixed.work import solve_seconds
 from fenicsuq.fem.outputs import Outputs
 from fenicsuq.fem.pointwise import evaluate
 from fenicsuq.fem.problem import Problem, Work

@@ -1,0 +1,20 @@
+"""The time of a hybridised solve, from formulas, so that a seed fixes the result."""
+
+
+def direct_seconds(cells: float, fluxes: float, flops: float) -> float:
+    return 1e-5 + 1e-8 * cells * fluxes**2 + flops / 3e10
+
+
+def likely_direct_seconds(cells: float, fluxes: float, dim: int) -> float:
+    """For a compact mesh, where the top separator of a nested dissection sets the work."""
+    separator = cells ** (1 - 1 / dim) * fluxes / (2 * dim)
+    return direct_seconds(cells, fluxes, 10 * separator**3)
+
+
+def iterative_seconds(cells: float, fluxes: float) -> float:
+    return 0.01 + cells * (2e-6 + 1e-7 * fluxes**2)
+
+
+def solve_seconds(cells: float, fluxes: float, dim: int) -> float:
+    """The faster of the two, for cells with this many fluxes each."""
+    return min(likely_direct_seconds(cells, fluxes, dim), iterative_seconds(cells, fluxes))

@@ -1,0 +1,194 @@
+"""The mixed solver against exact flows and against DOLFINx's own saddle-point system."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from scipy.sparse.linalg import spsolve
+from support import run_python
+
+import fenicsuq as fq
+from fenicsuq.fem.mixed.hybrid import HybridSolver
+from fenicsuq.model import Batch
+
+ROUGH = fq.RandomField(fq.Matern(0.3, 1.5), fq.LogNormal(1, 1), terms=6)
+
+
+def distorted_box(cell_type, count=3):
+    """The unit box with its inner vertices moved and the corners of its simplices shuffled."""
+    dim, generator = 2 if cell_type in ("triangle", "quadrilateral") else 3, np.random.default_rng(1)
+    box = fq.box_mesh([0] * dim, [1] * dim, [count] * dim, cell_type)
+    inner = (box.points > 0) & (box.points < 1)
+    points = box.points + inner * generator.uniform(-0.2, 0.2, inner.shape) / count
+    cells = generator.permuted(box.cells, axis=1) if box.cells.shape[1] == dim + 1 else box.cells
+    # Numbered at random, so that neighbours disagree on the direction of their facets.
+    order = generator.permutation(len(points))
+    new = np.argsort(order)
+    halves = {
+        "west": np.flatnonzero(box.midpoints[:, 0] < 0.5),
+        "east": np.flatnonzero(box.midpoints[:, 0] >= 0.5),
+    }
+    return fq.Mesh(
+        points[order], new[cells], cell_type, halves, {n: new[f] for n, f in box.facet_groups.items()}
+    )
+
+
+def darcy(
+    mesh,
+    drag=lambda level, u, v, k: ufl.inner(u / k, v) * level.dx,
+    sign=-1,
+    evaluation="midpoint",
+    **options,
+):
+    @fq.ufl_model(fq.h_hierarchy(mesh, 3, evaluation=evaluation), **{"k": ROUGH} | options)
+    def model(level, **fields):
+        (u, p), (v, q) = ufl.TrialFunctions(level.mixed_space), ufl.TestFunctions(level.mixed_space)
+        return fq.MixedProblem(
+            drag(level, u, v, **fields) + (sign * q * ufl.div(u) - p * ufl.div(v)) * level.dx,
+            sign * level.x[0] * q * level.dx - ufl.dot(v, level.normal) * level.ds("left"),
+            open_boundary=["left", "right"],
+            outputs=lambda u, p: {
+                "flux": ufl.dot(u, level.normal) * level.ds("right"),
+                "energy": p * p * level.dx,
+            },
+        )
+
+    return model
+
+
+def batch_of(model, samples=3):
+    return Batch(np.random.default_rng(2).normal(size=(samples, model.dimension((0,)))))
+
+
+def assembled_solution(model, values, row):
+    """From DOLFINx's assembly of the user's forms, and SuperLU."""
+    level, problem, _ = model._coarsest
+    level._assign(values, row)
+    walls = np.setdiff1d(
+        level._dolfinx.facets("boundary"), np.r_[*map(level._dolfinx.facets, ("left", "right"))]
+    )
+    fixed = fem.locate_dofs_topological(level.mixed_space.sub(0), level.mesh.topology.dim - 1, walls)
+    matrix = fem.assemble_matrix(level.compile(problem._form)).to_scipy()
+    solution = fem.assemble_vector(level.compile(problem._load)).array
+    free = np.setdiff1d(np.arange(len(solution)), fixed)
+    solution[free], solution[fixed] = spsolve(matrix[free][:, free], solution[free]), 0
+    return solution
+
+
+def check_against_assembly(model):
+    solver, (values,) = model._stage((0,)).solver, model._draw([(0,)], batch_of(model))
+    expected = np.column_stack([assembled_solution(model, values, row) for row in range(3)])
+    for method in ("direct", "iterative"):
+        solver.hybrid = HybridSolver(solver.hybrid.system, 1e-12, method)
+        assert solver.dofs(values, 3) == pytest.approx(expected, abs=1e-10)
+    assert len(expected) == model.dofs((0,))
+
+
+slow = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    "cell_type", ["triangle", "tetrahedron", pytest.param("quadrilateral", marks=slow), "hexahedron"]
+)
+def test_hybridisation_solves_the_saddle_point_system(cell_type):
+    check_against_assembly(darcy(distorted_box(cell_type), route="batched"))
+
+
+def diagonal(level, u, v, k, other):
+    return (u[0] * v[0] / k + u[1] * v[1] * ufl.exp(-other)) * level.dx
+
+
+def by_subdomain(level, u, v, k, other):
+    return ufl.inner(u, v) / k * level.dx("west") + ufl.inner(u, v) / other * level.dx("east")
+
+
+def tensor(level, u, v, k):
+    return ufl.inner(ufl.inv(k * ufl.as_matrix([[2, 1], [1, 3]])) * u, v) * level.dx
+
+
+def entangled(level, u, v, k):
+    return ufl.inner(u, v) / (k + level.x[1]) * level.dx
+
+
+def on(subdomain):
+    return fq.RandomField(fq.Matern(0.3, 1.5), fq.LogNormal(1, 1), terms=4, subdomain=subdomain)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"drag": diagonal, "other": ROUGH, "route": "batched"},
+        {"drag": by_subdomain, "k": on("west"), "other": on("east"), "route": "batched"},
+        {"drag": tensor, "sign": 1, "route": "batched"},
+        {"drag": entangled},
+        pytest.param({"evaluation": "quadrature"}, marks=slow),
+    ],
+    ids=["diagonal", "subdomains", "tensor", "entangled", "quadrature"],
+)
+def test_other_permeabilities(options):
+    check_against_assembly(darcy(distorted_box("triangle", 4), **options))
+
+
+def test_mass_is_conserved_in_every_cell():
+    model = darcy(distorted_box("triangle", 4))
+    stage, (values,) = model._stage((2,)), model._draw([(2,)], batch_of(model, 1))
+    level, flux = stage.level, stage.solver.solution(values)["flux"]
+    cell = ufl.TestFunction(level.function_space(("DG", 0)))
+    imbalance = fem.assemble_vector(level.compile((ufl.div(flux) - level.x[0]) * cell * level.dx)).array
+    assert np.abs(imbalance).max() < 1e-13
+
+
+@pytest.mark.parametrize(("cell_type", "most"), [("hexahedron", 25), ("tetrahedron", 50)])
+def test_iterations_stay_level_under_refinement(cell_type, most):
+    model, counts = darcy(distorted_box(cell_type, 6 if cell_type == "hexahedron" else 3)), []
+    for index in [(1,), (2,)]:
+        solver, (values,) = model._stage(index).solver, model._draw([index], batch_of(model, 1))
+        solver.hybrid = HybridSolver(solver.hybrid.system, method="iterative")
+        solver.dofs(values, 1)
+        counts.append(solver.hybrid.iterations)
+    assert counts[1] <= min(1.3 * counts[0], most)
+
+
+@pytest.mark.parametrize("method", ["direct", "iterative"])
+@pytest.mark.parametrize("value", [-1.0, 0.0, np.nan])
+def test_a_senseless_permeability_fails_its_sample_alone(method, value):
+    model = darcy(distorted_box("triangle", 4))
+    solver = model._stage((0,)).solver
+    solver.hybrid = HybridSolver(solver.hybrid.system, method=method)
+    k = np.ones((3, 32, 1))
+    k[1, :20] = value
+    assert np.isnan(solver.solve({"k": k}, 3)).all(axis=1).tolist() == [False, True, False]
+
+
+def test_a_sample_on_two_ranks_equals_one_on_one():
+    script = f"""
+import runpy, sys
+sys.path.insert(0, {str(__file__).rsplit("/", 2)[0]!r})
+import fenicsuq, numpy as np
+from dataclasses import replace
+from mpi4py import MPI
+tests = runpy.run_path({__file__!r})
+model = tests["darcy"](tests["distorted_box"]("tetrahedron"))
+batch = tests["batch_of"](model)
+alone, together = (model.evaluate([(1,), (0,)], replace(batch, comm=comm)) for comm in (None, MPI.COMM_WORLD))
+assert model._stage((1,), MPI.COMM_WORLD).solver.hybrid.iterations > 0
+np.testing.assert_allclose(together, alone, rtol=1e-7)
+"""
+    run_python("-c", script, ranks=2)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"drag": entangled, "route": "batched"}, "function of the fields times something fixed"),
+        ({"sign": -2}, "equal terms in p and in q"),
+        (
+            {"drag": lambda level, u, v, k: ufl.inner(u / k, v) * level.dx("west")},
+            "positive and finite in every cell",
+        ),
+        ({"drag": lambda level, u, v, k: ufl.inner(u / k, v)("+") * ufl.dS}, "interior facets"),
+    ],
+)
+def test_forms_that_are_not_darcy_are_refused(options, message):
+    with pytest.raises(fq.InputError, match=message):
+        darcy(distorted_box("triangle", 4), **options).prepare([(0,)])
