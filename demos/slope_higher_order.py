@@ -1,7 +1,8 @@
 """Higher-order QMC on the slope (Blondeel et al. 2021): how fast the error falls with the number of points.
 
-The cohesion is 8 kPa x exp(0.05 Z), with inputs truncated to [-2, 2], and the elements are quadratic. The output
-is the settlement inside the cell at the crest. The published means belong to the authors' mesh: give it as --mesh.
+The cohesion is 8 kPa x exp(0.05 Z), with inputs truncated to [-2, 2], and the elements are quadratic.
+The output is the settlement inside the cell at the crest. The published means belong to the authors' mesh,
+which --mesh can name.
 """
 
 import argparse
@@ -52,7 +53,7 @@ for (smoothness, published), panel in zip(PUBLISHED_MEANS.items(), panels, stric
             store.unlink()
             offset = f", {mean / published - 1:+.2%} from the published one" if options.mesh else ""
             print(
-                f"nu = {smoothness:2g}, {points:8} rate {rate:.2f}, mean {mean:.8f} ± {errors[-1]:.1e}{offset}"
+                f"nu {smoothness:2g} {points:8} rate {rate:.2f}, mean {mean:.8f} ± {errors[-1]:.1e}{offset}"
             )
     panel.set(title=f"Smoothness {smoothness:g}", xlabel=f"points for each of {SHIFTS} shifts")
     panel.legend()

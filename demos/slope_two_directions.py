@@ -26,9 +26,8 @@ runs = {
 if MPI.COMM_WORLD.rank == 0:
     for name, run in runs.items():
         seconds = sum(row.seconds for row in run.indices)
-        print(
-            f"\n{name}: settlement {run.mean[-1]:.5f} ± {run.rmse[-1]:.1e} m in {seconds:.1f} s. {run.message}"
-        )
+        print(f"\n{name}: settlement {run.mean[-1]:.5f} ± {run.rmse[-1]:.1e} m in {seconds:.1f} s")
+        print(run.message)
         print(f"  {'':24}{'samples':>8}{'mean':>11}{'variance':>10}")
         for row in run.indices:
             print(f"  {row.label:24}{row.samples:8}{row.mean[-1]:11.2e}{row.variance[-1]:10.1e}")

@@ -50,9 +50,7 @@ if is_root:
     figure, panel = plt.subplots(figsize=(6, 4), layout="constrained")
     for method, (*_, last) in runs.items():
         rates = "alpha {:.2f}, beta {:.2f}, gamma {:.2f}".format(*last.rates)
-        print(
-            f"{method}: deflection at full load {1e3 * last.mean[-1]:.4f} ± {1e3 * last.rmse[-1]:.4f} mm; {rates}"
-        )
+        print(f"{method}: at full load {last.mean[-1]:.4e} ± {last.rmse[-1]:.1e} m; {rates}")
         panel.loglog(tolerances, seconds[method], marker="o", label=method.upper())
     panel.set(xlabel="tolerance (m)", ylabel="time of all samples (s)", title="Steel beam")
     panel.legend()

@@ -130,6 +130,7 @@ def law_of(function):
     "function",
     [
         *(np.sqrt, np.exp, np.log, np.sin, np.cos, np.tan, np.tanh, np.arcsin, np.arccos, np.arctan),
+        lambda x: np.where(x == 0, 1, x) * (x != 2),
         lambda x: x**x + 2**x + x**3 + x**-1.5,
         lambda x: abs(x - 0.5) * np.sign(0.3 - x) + np.minimum(x, 0.4),
         lambda x: np.where((x > 0.2) & ~(x >= 0.7) | (x <= 0.15), x, -x) + (x > 0.5) * x,

@@ -75,6 +75,31 @@ def test_the_error_of_load_stepping_is_of_first_order():
     np.testing.assert_allclose(changes[:-1] / changes[1:], 2, rtol=0.15)
 
 
+def test_fewer_steps_on_the_coarsest_level_leave_the_others_alone():
+    cheap, usual, few = (
+        fq.built_in("slope", **steps) for steps in ({"coarsest_steps": 10}, {}, {"load_steps": [10]})
+    )
+    np.testing.assert_array_equal(run(cheap, (1,)), run(usual, (1,)))
+    np.testing.assert_array_equal(run(cheap, (0,)), run(few, (0,)))
+    assert cheap.cost((0,)) < usual.cost((0,)) / 2
+
+
+@pytest.mark.parametrize(("smoothness", "published"), [(2.0, 0.05415452), (14.0, 0.05419605)])
+def test_the_higher_order_study_has_the_published_means(smoothness, published):
+    field = {
+        "mean": 8010.0,
+        "std": 400.75,
+        "terms": 100,
+        "length": 1.5,
+        "smoothness": smoothness,
+        "truncation": 2.0,
+    }
+    mesh = str(reference("slope_33_cells.msh"))
+    model = fq.built_in("slope", **field, degrees=[2], point=(14.636, 11.825), mesh=mesh)
+    result = fq.estimate(model, method="qmc", points="tent", samples=128, shifts=4)
+    assert result.mean[-1] == pytest.approx(published, rel=0.01)
+
+
 def test_the_steel_beam_has_the_checked_deflections():
     deflections = run(fq.built_in("steel-beam", mean=200e9, std=0.0), (0,))[0]
     np.testing.assert_allclose(deflections[[0, -1]], [-0.41321651e-3, -4.6943932e-3], rtol=1e-7)

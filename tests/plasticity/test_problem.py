@@ -197,7 +197,8 @@ import sys; sys.path[:0] = {[str(Path(__file__).parent), str(Path(__file__).pare
 from test_problem import *
 from mpi4py import MPI
 for model, xi in ((soil(), FIELDS[:1]), (bar("auto", stretch=0.004), XI[:1])):
-    np.testing.assert_allclose(model.evaluate([(0,)], Batch(xi, comm=MPI.COMM_WORLD))[0], run(model, xi), rtol=1e-7)
+    shared = model.evaluate([(0,)], Batch(xi, comm=MPI.COMM_WORLD))[0]
+    np.testing.assert_allclose(shared, run(model, xi), rtol=1e-7)
 """
     run_python("-c", script, ranks=2)
 

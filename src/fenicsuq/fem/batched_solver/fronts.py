@@ -1,6 +1,6 @@
-"""The plan of a multifrontal factorisation: each front's rows, what is added into it, and where it is kept."""
+"""The plan of a multifrontal factorisation: each front's rows, what is added to it, and its storage."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -68,7 +68,7 @@ def _tree(cell_dofs: Integers, free: Integers, size: int) -> tuple[list["Superno
 
 
 def _stack_squares(parents: Integers, lengths: Integers, start: int) -> Integers:
-    """Two stacks, for even and odd depths, so that a front is built on one while its children are on the other."""
+    """Two stacks, for even and odd depths: a front is built on one while its children lie on the other."""
     side = np.zeros(len(parents), dtype=np.int64)
     for front in reversed(range(len(parents))):
         side[front] = 1 - side[parents[front]] if parents[front] >= 0 else 0
@@ -101,7 +101,7 @@ def _plan(cell_dofs: Integers, free: Integers, size: int) -> Fronts:
     for front, below in enumerate(children):
         own = cells[cell_start[front] : cell_start[front + 1]]
         passed = [slice(row_start[child] + pivots[child], row_start[child + 1]) for child in below]
-        parts = [np.arange(*first[front : front + 2]), unknowns[own].ravel(), [none]]
+        parts: list[Any] = [np.arange(*first[front : front + 2]), unknowns[own].ravel(), [none]]
         merged = np.unique(np.concatenate(parts + [rows[part] for part in passed]))[:-1]
         rows[row_start[front] : row_start[front + 1]] = merged
         cell_places[own] = np.searchsorted(merged, unknowns[own])
@@ -133,7 +133,7 @@ def _plan(cell_dofs: Integers, free: Integers, size: int) -> Fronts:
 
 
 def plan_fronts(cell_dofs: Integers, free: Integers, size: int) -> Fronts:
-    """The plan for the `free` ones of `size` dofs; `cell_dofs` is (cells, dofs of a cell), -1 where absent."""
+    """The plan for the `free` ones of `size` dofs; `cell_dofs` is (cells, n), -1 where absent."""
     if not len(free):
         empty, start = np.zeros(0, dtype=np.int64), np.zeros(1, dtype=np.int64)
         blank = Fronts(*[empty] * len(Fronts._fields))

@@ -7,6 +7,7 @@ type a kernel reads like scalar code, and LLVM maps it to AVX-512, AVX2 or NEON,
 import math
 import operator
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -15,6 +16,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from fenicsuq.cache import digest
 from fenicsuq.model import Array
 
 LANES = 8
@@ -25,9 +27,20 @@ NARROW = (0,)
 
 # Kernels allocate nothing, so they can do without reference counts, which are slow and slow to compile.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-kernel = numba.njit(cache=True, **_OPTIONS)
 subroutine = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
 inlined = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+
+
+def kernel(function: Any) -> Any:
+    """An entry from Python, whose machine code is cached.
+
+    Numba renews a cache when the function's own file changes, but not when that of a subroutine does.
+    So the cache is named after all sources in the function's folder and in this one.
+    """
+    folders = Path(__file__).parent, Path(function.__code__.co_filename).parent
+    sources = [path.read_bytes() for folder in folders for path in sorted(folder.glob("*.py"))]
+    function.__qualname__ += "_" + digest(sources)[:8]
+    return numba.njit(cache=True, **_OPTIONS)(function)
 
 
 def aligned_empty(*shape: int) -> Array:

@@ -41,7 +41,7 @@ def _add_child(
 
 @subroutine
 def factorise(fronts: Fronts, matrices: Any, cell_step: int, entry_step: int, factor: Any, work: Any) -> Any:
-    """Factorise the sum of the cell matrices. Returns lanes of 0, or NaN where it is not positive definite."""
+    """Factorise the sum of the cell matrices. Returns 0, or NaN in lanes that are not positive definite."""
     unknowns = len(fronts.order)
     diagonal, verdict = work, filled(factor, 0.0)
     for i in range(unknowns):

@@ -64,7 +64,7 @@ def _candidates(graph: sparse.csr_array, interior: NDArray[np.bool_]) -> Iterato
 
 
 def _absorb_children(node: Supernode, children: list[Supernode]) -> None:
-    """Relaxed amalgamation (Ashcraft and Grimes 1989): merge fronts where the zeros cost less than they save."""
+    """Relaxed amalgamation (Ashcraft and Grimes 1989): merge where the added zeros pay."""
     for child in sorted(children, key=lambda child: -child.rest):
         apart = _effort(child.pivots, child.rest) + _effort(node.pivots, node.rest)
         if _effort(child.pivots + node.pivots, node.rest) <= apart:
@@ -107,7 +107,7 @@ def _children_first(roots: list[Supernode]) -> list[Supernode]:
 
 
 def supernodes(incidence: sparse.csr_array, sizes: Integers) -> list[Supernode]:
-    """The cheapest tree found, in postorder, for groups of `sizes` unknowns; `incidence` is (groups, cells)."""
+    """The cheapest tree, in postorder, for groups of `sizes` unknowns and `incidence` (groups, cells)."""
     graph = sparse.csr_array(incidence @ incidence.T)
     orders = _candidates(graph, interior=np.diff(incidence.indptr) <= 1)
     trees = (_children_first(_eliminate(graph, sizes, order)) for order in orders)

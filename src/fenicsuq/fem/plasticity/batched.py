@@ -68,8 +68,13 @@ class BatchedPath:
             scratch=_zeros(3, (max(points * dim**2, nodes) + TILE) * dim**2 + 1),
         )
         self._vectors = Vectors(
-            *_zeros(5, size),
-            *_zeros(2, UPDATES, size),
+            load=_zeros(size),
+            imposed=_zeros(size),
+            u=_zeros(size),
+            previous=_zeros(size),
+            residual=_zeros(size),
+            moves=_zeros(UPDATES, size),
+            changes=_zeros(UPDATES, size),
             coefficients=_zeros(2, UPDATES),
             factor=_zeros(solver.fronts.panel[-1]),
             work=_zeros(solver.fronts.square[-1]),

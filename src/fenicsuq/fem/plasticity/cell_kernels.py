@@ -28,7 +28,7 @@ class Cells(NamedTuple):
     axes: tuple[int, ...]
     """As long as there are dimensions, so that their number is known when compiling."""
     unknowns: NDArray[np.int64]
-    """(cells, nodes x dim): places in a vector that has the free dofs in the order of elimination, then the rest."""
+    """(cells, nodes x dim): places in a vector of the free dofs in elimination order, then the rest."""
     gradients: Array
     """(cells + spare ones for tiles to run over, points, dim, nodes)"""
     weights: Array
@@ -66,7 +66,7 @@ def _plus(sums: Any, table: Any, value: Any) -> Any:
 
 @inlined
 def _multiply(out: Any, table: Any, steps: Any, values: Any, shape: Any) -> None:
-    """out = table @ values, for `shape` (rows, depth, columns). `steps` lead along a column and a row of the table."""
+    """out = table @ values, for `shape` (rows, depth, columns). `steps` lead down and across the table."""
     (down, across), (rows, depth, columns) = steps, shape
     zero = filled(out, 0.0)
     for row in range(0, rows, TILE):

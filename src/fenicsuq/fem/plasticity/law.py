@@ -1,4 +1,4 @@
-"""A material's law as compiled loops over points: the stress with the new state, and the consistent tangent."""
+"""A material's law as compiled loops over points: its stress, new state and consistent tangent."""
 
 import copy
 import functools
@@ -12,7 +12,7 @@ from fenicsuq.errors import InputError
 from fenicsuq.fem.batched_solver import LANES
 from fenicsuq.fem.plasticity.machine_code import Loop, compile_loop, write_loop
 from fenicsuq.fem.plasticity.materials import Material, State, current_trace, is_expression
-from fenicsuq.fem.plasticity.tracing import Symbol, Term, Trace
+from fenicsuq.fem.plasticity.tracing import Symbol, Term, Trace, is_same
 from fenicsuq.model import Array
 
 _THICKNESS_STRAIN = "thickness_strain"
@@ -32,6 +32,9 @@ class PointLaw:
     def __init__(self, material: Material, dim: int, plane_stress: bool = False):
         self.dim, self._plane_stress, self._material = dim, plane_stress, material
         self.parameters = {name: value for name, value in vars(material).items() if is_expression(value)}
+        for name, value in self.parameters.items():
+            if value.ufl_shape:
+                raise InputError(f"the material's {name} must be a scalar, not of shape {value.ufl_shape}")
         self._start = {**material.initial_state(), **({_THICKNESS_STRAIN: 0.0} if plane_stress else {})}
         self._start_entries = self._flatten(self._start)
 
@@ -41,7 +44,9 @@ class PointLaw:
             updated = self._trace_update()
             kinds: dict[Any, int] = {}
             slots = [
-                None if slot is None and new == start else kinds.setdefault((slot, start, new), len(kinds))
+                None
+                if slot is None and is_same(new, start)
+                else kinds.setdefault((slot, start, new), len(kinds))
                 for slot, start, new in zip(self._slots, self._start_entries, updated, strict=True)
             ]
             if slots == self._slots:

@@ -31,7 +31,7 @@ _FULL_NEWTON_FROM, _MOST_ITERATIONS, _MOST_BACKTRACKS = 2 * UPDATES, 50, 6
 
 
 class Vectors(NamedTuple):
-    """Arrays of a block of lanes, (dofs, LANES) unless said otherwise, with the dofs as in `Cells.unknowns`."""
+    """Arrays of a block of lanes, (dofs, LANES) unless said otherwise, with dofs as in `Cells.unknowns`."""
 
     load: Array
     imposed: Array
@@ -75,7 +75,7 @@ def _balance(cells: Cells, points: Points, vectors: Vectors, turn: int, fraction
 
 @subroutine
 def _next_move(fronts: Fronts, vectors: Vectors, age: int, active: Any) -> None:
-    """The two-loop recursion of limited-memory BFGS (Nocedal 1980) around the factor. Resting lanes get zero."""
+    """The two-loop recursion of BFGS (Nocedal 1980) around the factor. Resting lanes get zero."""
     free, residual = len(fronts.order), lanes_of(vectors.residual, WIDE)
     curvature, weight = lanes_of(vectors.coefficients[0], WIDE), lanes_of(vectors.coefficients[1], WIDE)
     move, before = lanes_of(vectors.moves[age], WIDE), lanes_of(vectors.changes[age], WIDE)
@@ -129,7 +129,7 @@ def follow_path(
     tolerance: float,
     out: Array,
 ) -> tuple[int, int]:
-    """Write the displacements at the `recorded` ones of the load `fractions` to `out`, NaN where a step failed.
+    """Write the displacements at the `recorded` load `fractions` to `out`, NaN where a step failed.
 
     Returns the numbers of factorisations and of iterations.
     """

@@ -142,7 +142,7 @@ def _end_loop(builder: ir.IRBuilder, carried: list[Any], updates: list[Any], aga
 
 
 def write_loop(inputs: Mapping[str, int], outputs: Mapping[str, Sequence[Term]]) -> str:
-    """LLVM source of `loop(points, *inputs, *outputs)`, on arrays (points, entries, LANES) of at least a point."""
+    """LLVM source of `loop(points, *inputs, *outputs)`, on arrays (points >= 1, entries, LANES)."""
     widths = {**inputs, **{name: len(terms) for name, terms in outputs.items()}}
     signature = ir.FunctionType(ir.VoidType(), [_INTEGER] + [_VECTOR.as_pointer()] * len(widths))
     function = ir.Function(ir.Module(), signature, "loop")

@@ -1,6 +1,5 @@
 """Material laws: the stress at a point, from its strain and its history. Tension is positive."""
 
-import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
@@ -9,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fenicsuq.errors import InputError, require_positive
+from fenicsuq.errors import InputError, require_finite, require_positive
 from fenicsuq.fem.plasticity.tracing import Trace
 
 type Parameter = Any
@@ -24,7 +23,8 @@ class Material(ABC):
     """A small-strain law in three dimensions. Subclass it as a dataclass of its parameters.
 
     Write `update` in NumPy for one point, with `np.where` in place of `if`. The toolkit derives the
-    consistent tangent and the plane cases from it, and compiles it for both routes.
+    consistent tangent and the plane cases from it, and compiles it for both routes. Before
+    loading, zero strain must give zero stress.
     """
 
     symmetric: ClassVar[bool] = True
@@ -51,10 +51,10 @@ class _Isotropic(Material):
 
     def __post_init__(self) -> None:
         _check("young", self.young)
-        if _is_plain(self.poisson) and not (
-            isinstance(self.poisson, numbers.Real) and -1 < self.poisson < 0.5
-        ):
-            raise InputError(f"poisson must lie between -1 and 0.5, not {self.poisson!r}")
+        if not is_expression(self.poisson):
+            require_finite("poisson", self.poisson)
+            if not -1 < self.poisson < 0.5:
+                raise InputError(f"poisson must lie between -1 and 0.5, not {self.poisson!r}")
 
     @property
     def _shear(self) -> Any:
@@ -111,7 +111,7 @@ class DruckerPrager(_Isotropic):
         _check("cohesion", self.cohesion, or_zero=True)
         _check("friction_angle", self.friction_angle, or_zero=True)
         _check("hardening", self.hardening, or_zero=True)
-        if _is_plain(self.friction_angle) and self.friction_angle >= 90:
+        if not is_expression(self.friction_angle) and self.friction_angle >= 90:
             raise InputError(f"friction_angle must be below 90 degrees, not {self.friction_angle!r}")
 
     def update(self, strain: np.ndarray, state: State) -> tuple[np.ndarray, State]:
@@ -140,10 +140,6 @@ def is_expression(value: Any) -> bool:
     return hasattr(value, "ufl_shape")
 
 
-def _is_plain(value: Any) -> bool:
-    return not is_expression(value)
-
-
 def _check(name: str, value: Parameter, *, or_zero: bool = False) -> None:
-    if _is_plain(value):
+    if not is_expression(value):
         require_positive(name, value, or_zero=or_zero)

@@ -1,4 +1,4 @@
-"""Symbolic numbers that record what a NumPy function does to them, so that it can be differentiated and compiled."""
+"""Symbolic numbers that record what a NumPy function does, so that it can be differentiated and compiled."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -31,6 +31,8 @@ _COMPOSITES: dict[str, Callable[..., Any]] = {
     "radians": lambda x: np.pi / 180 * x,
     "greater": lambda x, y: np.less(y, x),
     "greater_equal": lambda x, y: np.less_equal(y, x),
+    "equal": lambda x, y: (x <= y) & (y <= x),
+    "not_equal": lambda x, y: (x < y) | (y < x),
     "maximum": lambda x, y: np.where(x < y, y, x),
     "minimum": lambda x, y: np.where(y < x, y, x),
     "absolute": lambda x: np.where(x < 0, -x, x),
@@ -41,7 +43,7 @@ _COMPOSITES: dict[str, Callable[..., Any]] = {
 class Symbol(np.lib.mixins.NDArrayOperatorsMixin):
     """The result of one operation. Tensors are NumPy arrays of symbols and plain numbers."""
 
-    __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__
+    __hash__ = object.__hash__
     # A symbol never changes, so `x += y` must make a new one.
     __iadd__ = __isub__ = __imul__ = __itruediv__ = __ipow__ = lambda self, other: NotImplemented
 
@@ -80,6 +82,11 @@ def _entrywise(function: Callable[..., Any], inputs: Iterable[Any]) -> Any:
         return np.frompyfunc(apply, len(boxed), 1)(*boxed)
 
 
+def is_same(left: Term, right: Term) -> bool:
+    """Whether two terms are one. On symbols, `==` would record a comparison."""
+    return left is right if isinstance(left, Symbol) or isinstance(right, Symbol) else left == right
+
+
 def ancestors(terms: Iterable[Term]) -> list[Symbol]:
     """The symbols that these terms are made from, themselves included, operands first."""
     found: set[Symbol] = set()
@@ -111,18 +118,19 @@ class Trace:
         """Record an operation, unless its result is plain: that is what makes plane problems cheap."""
         if operation in _COMMUTATIVE:
             terms = tuple(sorted(terms, key=lambda term: getattr(term, "number", np.inf)))
-        match operation, *terms:
-            case ("add" | "subtract", x, 0) | ("multiply" | "divide" | "power", x, 1):
+        step: Any = operation, *terms
+        match step:
+            case ("add" | "subtract", x, float(0)) | ("multiply" | "divide" | "power", x, float(1)):
                 return x
-            case ("multiply", _, 0) | ("divide", 0, _):
+            case ("multiply", _, float(0)) | ("divide", float(0), _):
                 return 0.0
-            case "where", _, x, y if x == y:
+            case "where", _, x, y if is_same(x, y):
                 return x
             case "divide", x, float(y) if y:
                 return x * (1 / y)
-            case "power", x, 0.5:
+            case "power", x, float(0.5):
                 return np.sqrt(x)
-            case "power", x, 2 | 3 | 4 as n:
+            case "power", x, float(2 | 3 | 4) as n:
                 return x * x ** (n - 1)
         return self.record(operation, *terms)
 
@@ -135,12 +143,13 @@ class Trace:
         """By forward differentiation."""
         rates: dict[Any, Term] = {variable: 1.0}
         for symbol in ancestors(terms):
-            if any(rates.get(operand, 0.0) != 0 for operand in symbol.operands):
+            if not all(is_same(rates.get(operand, 0.0), 0) for operand in symbol.operands):
                 rates[symbol] = self._rate(symbol, [rates.get(x, 0.0) for x in symbol.operands])
         return [rates.get(term, 0.0) for term in terms]
 
     def _rate(self, symbol: Symbol, rates: list[Any]) -> Term:
-        match symbol.operation, *symbol.operands:
+        step: Any = symbol.operation, *symbol.operands
+        match step:
             case "add", _, _:
                 return rates[0] + rates[1]
             case "subtract", _, _:
@@ -150,7 +159,9 @@ class Trace:
             case "divide", _, y:
                 return (rates[0] - symbol * rates[1]) * (1 / y)
             case "power", x, y:
-                return y * x ** (y - 1) * rates[0] + (symbol * np.log(x) * rates[1] if rates[1] != 0 else 0.0)
+                return y * x ** (y - 1) * rates[0] + (
+                    0.0 if is_same(rates[1], 0) else symbol * np.log(x) * rates[1]
+                )
             case "where", condition, _, _:
                 return self.apply("where", condition, rates[1], rates[2])
             case "root", unknown, _, _, slope:
