@@ -57,7 +57,7 @@ class BatchedSolver:
         samples = matrices.shape[-1]
         x = self._columns(rhs, samples)
         if values is not None:
-            values = self._columns(values, samples)[:, :samples] * self._is_fixed[:, None]
+            values = np.reshape(values, (self.size, -1))
             self._lift(matrices, values, x[:, :samples])
         verdicts = np.empty(x.shape[1])
         for block, (start, steps) in enumerate(self._blocks(matrices)):
@@ -107,14 +107,22 @@ class BatchedSolver:
         for first in range(0, samples, width):
             yield matrices[0, 0, first : first + width], steps
 
+    @functools.cached_property
+    def _couplings(self) -> NDArray[np.int64]:
+        """(4, couplings): the cell and entry that couple a free dof to a fixed one, and those two dofs."""
+        dofs = self._cell_dofs
+        is_fixed, is_free = np.r_[self._is_fixed, False][dofs], np.r_[~self._is_fixed, False][dofs]
+        near = np.flatnonzero(is_fixed.any(axis=1))
+        rows, free, fixed = np.nonzero(is_free[near, :, None] & is_fixed[near, None, :])
+        cells, high, low = near[rows], np.maximum(free, fixed), np.minimum(free, fixed)
+        couplings = np.array([cells, high * (high + 1) // 2 + low, dofs[cells, free], dofs[cells, fixed]])
+        return couplings[:, np.argsort(couplings[2], kind="stable")]
+
     def _lift(self, matrices: Array, values: Array, rhs: Array) -> None:
         """Move the columns of the fixed dofs to the right-hand side."""
-        lifted = np.r_[values.any(axis=1), False][self._cell_dofs]
-        for slot in np.flatnonzero(lifted.any(axis=0)):
-            cells, others = np.nonzero(lifted[:, [slot]] & (self._cell_dofs >= 0))
-            high, low = np.maximum(others, slot), np.minimum(others, slot)
-            forces = matrices[cells, high * (high + 1) // 2 + low] * values[self._cell_dofs[cells, slot]]
-            np.subtract.at(rhs, self._cell_dofs[cells, others], forces)
+        cells, entries, free, fixed = self._couplings
+        starts = np.flatnonzero(np.diff(free, prepend=-1))
+        rhs[free[starts]] -= np.add.reduceat(matrices[cells, entries] * values[fixed], starts)
 
 
 @dataclass(frozen=True)
