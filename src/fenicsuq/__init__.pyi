@@ -1,14 +1,13 @@
+from .api import check as check
+from .api import estimate as estimate
+from .api import load as load
+from .api import replay as replay
 from .errors import InputError as InputError
 from .errors import SampleError as SampleError
 from .errors import StoreError as StoreError
-from .estimators.check import check as check
-from .estimators.estimate import estimate as estimate
-from .estimators.estimate import load as load
-from .estimators.estimate import replay as replay
 from .estimators.index_sets import FullTensor as FullTensor
 from .estimators.index_sets import HyperbolicCross as HyperbolicCross
 from .estimators.index_sets import TotalDegree as TotalDegree
-from .estimators.result import Result as Result
 from .estimators.targets import Exceedance as Exceedance
 from .estimators.targets import StandardDeviation as StandardDeviation
 from .fem.agglomeration.hierarchy import agglomerated_hierarchy as agglomerated_hierarchy
@@ -21,6 +20,7 @@ from .fem.mesh import Mesh as Mesh
 from .fem.mesh import box_mesh as box_mesh
 from .fem.mesh_files import read_mesh as read_mesh
 from .fem.mixed.problem import MixedProblem as MixedProblem
+from .fem.mixed.spde import SPDEMultigrid as SPDEMultigrid
 from .fem.outputs import at as at
 from .fem.paraview import write_fields as write_fields
 from .fem.plasticity.materials import DruckerPrager as DruckerPrager
@@ -44,7 +44,9 @@ from .fields.region import Box as Box
 from .fields.spde_field import SPDEField as SPDEField
 from .function_model import FunctionModel as FunctionModel
 from .model import Curve as Curve
+from .model import Model as Model
 from .models import built_in as built_in
+from .result import Result as Result
 from .sampling.inputs import NormalInputs as NormalInputs
 from .sampling.inputs import TruncatedNormalInputs as TruncatedNormalInputs
 from .sampling.inputs import UniformInputs as UniformInputs

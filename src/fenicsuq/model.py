@@ -1,17 +1,40 @@
 """The one seam between the estimators and a model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fenicsuq.errors import InputError, require_count
 from fenicsuq.sampling.inputs import Inputs, NormalInputs
 
 type Index = tuple[int, ...]
 type Array = NDArray[np.float64]
+
+
+def as_index(name: str, value: Any) -> Index:
+    """A user's index, given as one whole number or several."""
+    entries = [value] if np.ndim(value) == 0 else list(value)
+    if not entries:
+        raise InputError(f"{name} needs one entry for each direction, such as (3,)")
+    for entry in entries:
+        require_count(f"each entry of {name}", entry, least=0)
+    return tuple(int(entry) for entry in entries)
+
+
+def output_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
+    """The model's own names for its `count` outputs, or numbered ones. A count of 0 is not known yet."""
+    if names is None:
+        return tuple(f"output[{i}]" for i in range(count)) if count > 1 else ("output",)
+    if count not in (0, len(names)) or len(set(names)) < len(names):
+        raise InputError(
+            f"the model returns {count} outputs but has {len(set(names))} different names for them"
+        )
+    return tuple(names)
 
 
 @dataclass(frozen=True)
@@ -57,6 +80,9 @@ class Model(ABC):
 
     notes: tuple[str, ...] = ()
     """Sentences that every result of this model should carry."""
+
+    parameters: Mapping[str, str] = MappingProxyType({})
+    """The `--set` values that it was built with, for the record."""
 
     @abstractmethod
     def dimension(self, index: Index) -> int:

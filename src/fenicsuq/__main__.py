@@ -1,0 +1,5 @@
+import sys
+
+from fenicsuq.cli import main
+
+sys.exit(main())

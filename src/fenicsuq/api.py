@@ -1,0 +1,177 @@
+"""The functions that run a model."""
+
+from collections.abc import Callable, Sequence
+from os import PathLike
+from typing import Any, Literal
+
+import numpy as np
+
+from fenicsuq.errors import InputError, require_count
+from fenicsuq.estimators import settings as choices
+from fenicsuq.estimators.diagnosis import diagnose
+from fenicsuq.estimators.index_sets import IndexSet
+from fenicsuq.estimators.settings import Settings
+from fenicsuq.estimators.targets import Target
+from fenicsuq.estimators.terms import Term
+from fenicsuq.model import Array, Index, Model
+from fenicsuq.result import Check, Result
+from fenicsuq.runtime.evaluation import Evaluator, Task
+from fenicsuq.runtime.launch import checked_world
+from fenicsuq.runtime.session import Execution, execute
+from fenicsuq.runtime.store import Store
+from fenicsuq.sampling.lattice import Lattice
+from fenicsuq.sampling.sobol import Sobol
+
+type Points = str | Lattice | Sobol | None
+
+
+def estimate(
+    model: Model,
+    tol: float | None = None,
+    *,
+    rtol: float | None = None,
+    method: str | None = None,
+    points: Points = None,
+    seed: int = 0,
+    target: Target | None = None,
+    index: Sequence[int] | int | None = None,
+    samples: int | None = None,
+    index_set: IndexSet | str | None = None,
+    shifts: int | None = None,
+    growth: float = 1.2,
+    continuation: float = 2.0,
+    warmup: int | None = None,
+    cost: Callable[[Index], float] | Literal["measured"] | None = None,
+    max_seconds: float | None = None,
+    max_samples: int | None = None,
+    skip_failures: bool = False,
+    store: str | PathLike[str] | None = None,
+    comm: Any = None,
+    ranks_per_sample: Sequence[int] | int = 1,
+    progress: bool | None = None,
+) -> Result:
+    """Estimate the statistics of a model's outputs. Under MPI, every rank calls it and gets the result.
+
+    tol, rtol: the root mean square error allowed on every output, bias included; the looser one counts.
+    method: mc, qmc, mlmc, mlqmc, mimc, miqmc, adaptive-mimc or adaptive-miqmc. By default mlqmc, or
+        adaptive-miqmc for a model with several directions.
+    points: random, lattice, tent, sobol, sobol2, sobol3, a `Lattice` or a `Sobol`.
+    seed: fixes the result, on any number of ranks.
+    target: `StandardDeviation()` or `Exceedance(limit)`, to aim the tolerance at that and not the mean.
+    index: seek the answer on this index, so that the error is the sampling error alone.
+    samples: in place of a tolerance, this many samples on each index up to `index` (mc, qmc: on it alone).
+    index_set: the shape for mimc and miqmc: `TotalDegree()` (default), `FullTensor()`, `HyperbolicCross()`.
+    shifts: how many random shifts a QMC rule gets; 16 by default.
+    growth: the factor by which a QMC rule grows. Higher-order rules always double.
+    continuation: the ratio between the tolerances that the run meets on its way.
+    warmup: the first samples on each index. By default 128 on the coarsest, falling with the cost to 4.
+    cost: your own cost of a solve on an index, or 'measured' for the clock (then the seed fixes nothing).
+    max_seconds, max_samples: stop there, with the estimate so far.
+    skip_failures: count and leave out samples that fail, which biases the result.
+    store: a file that keeps every sample, and from which the same call resumes.
+    comm: the ranks that share the samples; all of them by default.
+    ranks_per_sample: how many ranks solve one sample together, for all levels or for each.
+    progress: report on standard error; by default if that is a terminal.
+    """
+    _require_model(model)
+    method = choices.choose_method(method, model.max_index)
+    rule = choices.choose_points(points, method)
+    if index is None and (samples is not None or model.finest_is_target):
+        index = model.max_index
+    settings = Settings(
+        method=method,
+        points=rule.description(),
+        shifts=choices.choose_shifts(shifts, rule),
+        seed=seed,
+        tol=tol,
+        rtol=rtol,
+        target=target,
+        index=None if index is None else choices.choose_index(index, model.max_index),
+        samples=samples,
+        index_set=choices.choose_index_set(index_set, model.max_index),
+        growth=2.0 if rule.higher_order else growth,
+        continuation=continuation,
+        warmup=warmup,
+        cost=cost,
+        max_seconds=max_seconds,
+        max_samples=max_samples,
+        skip_failures=skip_failures,
+    )
+    groups = list(ranks_per_sample) if isinstance(ranks_per_sample, Sequence) else [ranks_per_sample]
+    for size in groups or [0]:
+        require_count("ranks_per_sample", size)
+    if max(groups) > 1 and not model.can_share_samples:
+        raise InputError(
+            f"the model {model.name!r} solves each sample on one rank; leave out ranks_per_sample"
+        )
+    how = Execution(store, checked_world() if comm is None else comm, groups, progress)
+    return Result(execute(model, settings, rule, how))
+
+
+def load(store: str | PathLike[str]) -> Result:
+    """The result in a store, with all its samples. Needs neither the model nor DOLFINx."""
+    with Store(store, write=False) as opened:
+        return Result(opened.load(np.inf))
+
+
+def replay(
+    model: Model,
+    index: Sequence[int] | int,
+    sample: int,
+    *,
+    method: str | None = None,
+    points: Points = None,
+    seed: int = 0,
+    shifts: int | None = None,
+) -> dict[Index, Array]:
+    """Solve one sample of a run again, unguarded: its outputs on `index` and on each coarser partner."""
+    _require_model(model)
+    require_count("sample", sample, least=0)
+    method = choices.choose_method(method, model.max_index)
+    rule = choices.choose_points(points, method)
+    settings = Settings(method, rule.description(), choices.choose_shifts(shifts, rule), seed, samples=1)
+    layout, finest = settings.layout(model.max_index), choices.choose_index(index, model.max_index)
+    term = layout.difference(finest if layout.multi_index else (max(finest),))
+    if layout.single_level:
+        term = Term.plain(finest)
+    elif term.finest != finest:
+        raise InputError(f"{method} never visits the index {finest}; name the method of the run")
+    batch = Evaluator(model, settings, rule).batch(Task(term, range(sample, sample + 1)))
+    return dict(zip(term.indices, model.evaluate(term.indices, batch)[:, 0], strict=True))
+
+
+def check(
+    model: Model,
+    tol: float | None = None,
+    *,
+    rtol: float | None = None,
+    samples: int = 64,
+    index: Sequence[int] | int | None = None,
+    seed: int = 0,
+    comm: Any = None,
+) -> Check:
+    """A short pilot for a new model: do its levels converge and couple, and what would each method cost?
+
+    It takes `samples` on each level up to `index`, by default the first four. The costs are for the
+    tolerance, by default a relative one of 1e-3.
+    """
+    _require_model(model)
+    require_count("samples", samples, least=32)
+    if tol is None and rtol is None:
+        rtol = 1e-3
+    wanted = Settings("mlmc", "random", 1, tol=tol, rtol=rtol)
+    is_multi_index = len(model.max_index) > 1
+    if index is None:
+        index = [min(most, 2 if is_multi_index else 3) for most in model.max_index]
+    # Eight shifts: the same samples then show both the variance and what a lattice gains on it.
+    method = "miqmc" if is_multi_index else "mlqmc"
+    pilot = estimate(model, method=method, index=index, samples=samples, shifts=8, seed=seed, comm=comm)
+    return Check(**vars(diagnose(pilot, wanted, model)))
+
+
+def _require_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        kind = type(model).__name__
+        raise InputError(
+            f"expected a model, not a {kind}; make one with ufl_model, FunctionModel or built_in"
+        )

@@ -1,0 +1,110 @@
+"""The bias of a downward closed set: the sum of all the differences that it leaves out."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from fenicsuq.estimators import decay
+from fenicsuq.estimators.index_sets import admissible, backward_neighbours, is_within, on_axis, step
+from fenicsuq.model import Array, Index
+
+_MOST_PER_DIFFERENCE = 4.0
+_UNTRIED_COUPLING = 0.5
+_BOX_MARGIN = 1.5
+
+
+class Omission(NamedTuple):
+    """The part of the bias that lies beyond `position` in `direction`."""
+
+    position: Index
+    direction: int
+    size: Array
+
+
+def omissions(means: Mapping[Index, Array], errors: Mapping[Index, Array], limit: Index) -> list[Omission]:
+    """Split the missing differences among the set's outermost positions, each counted once.
+
+    This is equation 15 of Robbe et al. 2018, with each active difference replaced by the tail that it
+    implies. The axes give the decay, and the mixed differences are taken to decay like them.
+    """
+    directions = len(limit)
+    # Noise would add up over many mixed differences, and it is part of the sampling error already.
+    sizes = {position: np.maximum(np.abs(means[position]) - errors[position], 0) for position in means}
+    axes = {
+        d: _Axis(means, errors, directions, d)
+        for d in range(directions)
+        if on_axis(directions, d, 1) in means
+    }
+    found = [Omission(axis.end, d, axis.beyond[-1]) for d, axis in axes.items()]
+    for position in means:
+        if np.count_nonzero(position) > 1:
+            found.extend(_mixed_omissions(position, sizes, axes))
+    for corner in admissible(means, (1,) * directions if directions > 2 else (0,) * directions):
+        if sum(corner) > 1 and is_within(corner, limit):
+            size = np.min([sizes[below] for below in backward_neighbours(corner)], axis=0)
+            direction = corner.index(1)
+            found.append(Omission(step(corner, direction, -1), direction, _UNTRIED_COUPLING * size))
+    if directions == 1 or (bound := _bound_by_box(means, errors, limit)) is None:
+        return found
+    total = np.sum([omission.size for omission in found], axis=0)
+    shrink = np.divide(bound, total, out=np.ones_like(total), where=bound < total)
+    return [omission._replace(size=shrink * omission.size) for omission in found]
+
+
+def _bound_by_box(means: Mapping[Index, Array], errors: Mapping[Index, Array], limit: Index) -> Array | None:
+    """A second estimate, from the largest box in the set, in which differences may cancel.
+
+    They do where two directions cure the same error, as mesh size and degree do. The signed sums over
+    the box's slabs are the plain differences along its outer edges.
+    """
+    deep = [p for p in means if all(level >= min(most, 2) for level, most in zip(p, limit, strict=True))]
+    if not deep:
+        return None
+    corner = max(deep, key=lambda p: math.prod(level + 1 for level in p))
+    box = [p for p in means if is_within(p, corner)]
+    bound = np.abs(sum(means.values()) - np.sum([means[p] for p in box], axis=0))
+    for d in np.flatnonzero(corner):
+        slabs = [[p for p in box if p[d] == level] for level in range(1, corner[d] + 1)]
+        sums = np.array([sum(means[p] for p in slab) for slab in slabs])
+        noise = np.sqrt([sum(errors[p] ** 2 for p in slab) for slab in slabs])
+        bound += decay.tail(sums, noise)
+    return _BOX_MARGIN * bound
+
+
+class _Axis:
+    """The differences along one axis, from level 1 on."""
+
+    def __init__(self, means: Mapping[Index, Array], errors: Mapping[Index, Array], directions: int, d: int):
+        length = max(position[d] for position in means)
+        line = [on_axis(directions, d, level) for level in range(1, length + 1)]
+        self.end = line[-1]
+        self.sizes = np.abs([means[position] for position in line])
+        tail = decay.tail(self.sizes, np.array([errors[position] for position in line]))
+        self.beyond = np.cumsum([tail, *self.sizes[:0:-1]], axis=0)[::-1]
+        """(levels, outputs): the sum of all differences after each level."""
+
+    def tail_factor(self, level: int, window: int) -> Array:
+        """What follows `level`, over the sum of the last `window` differences up to it."""
+        known, beyond = self.sizes[max(level - window, 0) : level].sum(axis=0), self.beyond[level - 1]
+        factor = np.divide(beyond, known, out=np.ones_like(known), where=known > 0)
+        return np.minimum(factor, _MOST_PER_DIFFERENCE)
+
+
+def _mixed_omissions(
+    position: Index, sizes: Mapping[Index, Array], axes: Mapping[int, _Axis]
+) -> Iterator[Omission]:
+    # A missing index belongs to the position reached by lowering its entries one direction after the other.
+    open_directions = [
+        d
+        for d, level in enumerate(position)
+        if level and (*position[:d], level + 1, *(min(later, 1) for later in position[d + 1 :])) not in sizes
+    ]
+    across: Array | float = 1.0
+    for d in open_directions:
+        level = position[d]
+        # Two differences, because one may vanish by coincidence.
+        known = sizes[position] + (sizes[step(position, d, -1)] if level > 1 else 0)
+        yield Omission(position, d, known * axes[d].tail_factor(level, 2) * across)
+        across = across * (1 + axes[d].tail_factor(level, 1))

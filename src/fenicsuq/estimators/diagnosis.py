@@ -1,0 +1,142 @@
+"""What a pilot run says about a model: whether its levels couple and converge, and what methods cost."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from fenicsuq.estimators.index_sets import TotalDegree, fill
+from fenicsuq.estimators.settings import Settings
+from fenicsuq.estimators.summary import Summary
+from fenicsuq.estimators.terms import Layout, Term
+from fenicsuq.model import Array, Index, Model
+
+_INCONSISTENT = 4.0
+_UNCOUPLED = 0.5
+_SLOW_RATE = 0.25
+_QMC_RATE = 1.5
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    pilot: Summary
+    consistency: dict[Index, float]
+    """For each index, by how many standard errors the differences up to it miss the mean on it."""
+    problems: tuple[str, ...]
+    """What is wrong, in words. Empty for a sound model."""
+    finest: Index
+    """The index that the tolerance is projected to need."""
+    seconds: dict[str, float]
+    """The projected time of each method on one core."""
+
+
+def diagnose(pilot: Summary, wanted: Settings, model: Model) -> Diagnosis:
+    consistency = {position: _inconsistency(pilot, position) for position in pilot._mean.differences}
+    tolerance = np.maximum(wanted.tolerance(pilot._mean.value), 1e-140)
+    finest, unreachable = _needed_index(pilot, tolerance, model)
+    problems = [*_coupling_problems(pilot, consistency), *_rate_problems(pilot, model)]
+    problems += [
+        f"The finest level looks too coarse for the tolerance: {model.how_to_refine(d)}." for d in unreachable
+    ]
+    return Diagnosis(
+        pilot, consistency, tuple(problems), finest, _projected_seconds(pilot, tolerance, finest, model)
+    )
+
+
+def _inconsistency(pilot: Summary, position: Index) -> float:
+    """Each coarser member of a term must have the mean that it has as the finest of its own (Giles 2015, 3.3)."""
+    samples, term, worst = pilot._run.samples, pilot._mean.differences[position], 0.0
+    for member, index in enumerate(term.indices[1:], start=1):
+        here, there = samples[term].values[member], samples[pilot._mean.differences[index]].values[0]
+        error = np.sqrt(here.var(axis=0) / len(here) + there.var(axis=0) / len(there))
+        gap = np.abs(here.mean(axis=0) - there.mean(axis=0))
+        worst = max(worst, (gap / (error + 1e-9 * np.abs(there).max(axis=0) + 1e-300)).max())
+    return float(worst)
+
+
+def _coupling_problems(pilot: Summary, consistency: dict[Index, float]) -> Iterator[str]:
+    if broken := [index for index, score in consistency.items() if score > _INCONSISTENT]:
+        yield (
+            f"The sum does not telescope at {_listed(broken)}: a level gives another mean as the coarse partner than "
+            "on its own. Its output must depend on its index and its inputs alone."
+        )
+    column = int(np.argmax(np.atleast_1d(pilot.indices[0].variance)))
+    differences = pilot.indices[1:]
+    loose = [
+        row.index
+        for row in differences
+        if np.atleast_1d(row.variance)[column] > _UNCOUPLED * np.atleast_1d(row.output_variance)[column] > 0
+    ]
+    if loose:
+        yield (
+            f"The levels are badly coupled at {_listed(loose)}: the difference varies about as much as the output, so "
+            "the coarser level saves nothing. Either the levels do not use the same inputs in the same way (draw no "
+            "random numbers of your own), or the coarser one is too coarse: then start from a finer one."
+        )
+    if heavy := [row.index for row in pilot.indices if np.max(row.kurtosis) > 0.6 * row.samples]:
+        yield f"One or two samples hold most of the variance at {_listed(heavy)}; give runs a larger warmup."
+
+
+def _rate_problems(pilot: Summary, model: Model) -> Iterator[str]:
+    for name, alpha, beta in zip(model.direction_names(), *np.atleast_1d(*pilot.rates[:2]), strict=True):
+        if alpha < _SLOW_RATE and not beta > 2 * _SLOW_RATE:
+            yield f"The differences hardly shrink with the {name} (alpha {alpha:.2f}): the levels may not converge."
+
+
+def _listed(indices: list[Index]) -> str:
+    return ", ".join(map(str, indices))
+
+
+def _needed_index(pilot: Summary, tolerance: Array, model: Model) -> tuple[Index, list[int]]:
+    """By the pilot's bias and rates; and the directions that end too soon."""
+    if model.finest_is_target:
+        return model.max_index, []
+    needed, unreachable = [], []
+    allowed = tolerance / math.sqrt(2) / len(model.max_index)
+    for d, (alpha, most) in enumerate(zip(np.atleast_1d(pilot.rates.alpha), model.max_index, strict=True)):
+        bias = sum(omission.size for omission in pilot._mean.omissions if omission.direction == d)
+        steps = math.log2(max(np.max(bias / allowed), 1e-9)) / (np.clip(alpha, 0.5, 4) if alpha > 0 else 1)
+        level = max(pilot._run.layout.limit[d] + math.ceil(steps), min(most, 2))
+        needed.append(min(level, most))
+        unreachable += [d] * (level > most > 0)
+    return tuple(needed), unreachable
+
+
+def _projected_seconds(pilot: Summary, tolerance: Array, finest: Index, model: Model) -> dict[str, float]:
+    """For half the squared tolerance. Indices beyond the pilot follow its rates and the model's costs."""
+    run, limit = pilot._run, pilot._run.layout.limit
+    layout = Layout(finest, multi_index=True, single_level=False)
+    beta = np.clip(np.nan_to_num(np.atleast_1d(pilot.rates.beta), nan=1.0), 0, 8)
+
+    def project(index: Index, plain: bool) -> tuple[float, float, float]:
+        """Variance over its budget for random points and for the lattice, and seconds, of one sample."""
+        near = tuple(map(min, index, limit))
+        term = pilot._mean.differences[near]
+        held = run.samples[term]
+        moments = held.finest if plain else held.difference
+        decay = 1.0 if plain else 2.0 ** -np.dot(beta, np.subtract(index, near))
+        random = np.max(2 * moments.variance / tolerance**2) * decay
+        lattice = np.max(2 * moments.variance_of_mean()[0] / tolerance**2) * decay * held.seen**_QMC_RATE
+        work = _work(Term.plain(index) if plain else layout.difference(index), model) / _work(term, model)
+        return random, lattice, held.seconds / held.seen * work
+
+    def total(terms: list[tuple[float, float, float]], kind: int) -> float:
+        rate = (1.0, _QMC_RATE)[kind]
+        variances, costs = np.array(terms)[:, kind], np.array(terms)[:, 2]
+        shape = (variances / costs) ** (1 / (rate + 1))
+        return float(costs @ np.maximum(shape * (shape @ costs) ** (1 / rate), 4))
+
+    simplex = fill([(0,) * len(finest)], TotalDegree([1 / max(most, 1) for most in finest]), 1, finest)
+    single, several = [project(finest, plain=True)], [project(index, plain=False) for index in simplex]
+    family = "ml" if len(finest) == 1 else "mi"
+    return {
+        "mc": total(single, 0),
+        "qmc": total(single, 1),
+        f"{family}mc": total(several, 0),
+        f"{family}qmc": total(several, 1),
+    }
+
+
+def _work(term: Term, model: Model) -> float:
+    return sum(map(model.cost, term.indices))

@@ -1,0 +1,85 @@
+"""The distribution of one output: its distribution function, quantiles and density."""
+
+import math
+from functools import cached_property, partial
+
+import numpy as np
+
+from fenicsuq.estimators.evidence import Evidence
+from fenicsuq.model import Array
+
+
+class Distribution:
+    """Each method returns a value and its root mean square error."""
+
+    def __init__(self, evidence: Evidence):
+        self._evidence = evidence
+
+    @cached_property
+    def _steps(self) -> tuple[Array, Array]:
+        """Where the distribution function jumps, and its height from there on.
+
+        The telescoping sum of empirical distribution functions has narrow spikes up and down. This is
+        the monotone function in [0, 1] closest to it, which is no further from the true one in L2.
+        """
+        from scipy.optimize import isotonic_regression
+
+        places, jumps = [], []
+        for term in self._evidence.layout.summands(self._evidence.positions):
+            values = self._evidence.values(term)[:, :, 0]
+            values = values[:, ~np.isnan(values[0])]
+            places.append(values.ravel())
+            jumps.append(np.repeat(term.signs, values.shape[1]) / values.shape[1])
+        unique, order = np.unique(np.concatenate(places), return_inverse=True)
+        heights = np.cumsum(np.bincount(order, np.concatenate(jumps)))[:-1]
+        if heights.size:
+            widths = np.diff(unique)
+            heights = isotonic_regression(heights, weights=np.maximum(widths / widths.max(), 1e-12)).x
+        return unique, np.append(np.clip(heights, 0, 1), 1.0)
+
+    def cdf(self, x: float) -> tuple[float, float]:
+        places, heights = self._steps
+        below = np.searchsorted(places, x, side="right")
+        return heights[below - 1] if below else 0.0, min(self._evidence.exceedance(x).rmse[0], 1.0)
+
+    def _inverse(self, probability: float) -> float:
+        places, heights = self._steps
+        return places[min(np.searchsorted(heights, probability), len(places) - 1)]
+
+    def quantile(self, probability: float) -> tuple[float, float]:
+        """The error is that of the distribution function there, over its slope."""
+        value = self._inverse(probability)
+        if not self._bandwidth:
+            return value, self._evidence.mean.rmse[self._evidence.columns][0]
+        error = self._evidence.exceedance(value).rmse[0]
+        room = min(probability, 1 - probability)
+        if error >= room:
+            return value, np.inf
+        span = min(3 * error, max(error, 0.7 * room))
+        width = self._inverse(probability + span) - self._inverse(probability - span)
+        return value, error * width / (2 * span)
+
+    def density(self, x: float) -> tuple[float, float]:
+        """A Gaussian kernel on every level. Its bias grows with the width squared, which reveals it."""
+        width = self._bandwidth
+        if not width:
+            return np.inf if x == self._inverse(0.5) else 0.0, 0.0
+        evidence = self._evidence
+        narrow, wide = (
+            evidence.assess(evidence.moments_of(partial(_kernel, x, h))) for h in (width, np.sqrt(2) * width)
+        )
+        # The bias of the mean moves the whole curve sideways.
+        base, shift = evidence.base_values, min(evidence.mean.bias[evidence.columns][0], 1e100)
+        moved = (_kernel(x + shift, width, base) - _kernel(x - shift, width, base)).mean() / 2
+        return max(narrow.value[0], 0.0), math.hypot(narrow.rmse[0], wide.value[0] - narrow.value[0], moved)
+
+    @cached_property
+    def _bandwidth(self) -> float:
+        """Silverman 1986, equation 3.31."""
+        base = self._evidence.base_values[:, 0]
+        spread = min(base.std(), np.ptp(np.quantile(base, [0.25, 0.75])) / 1.34) or base.std()
+        return 0.9 * spread * len(base) ** -0.2 if np.ptp(base) > 1e-13 * np.abs(base).max() else 0.0
+
+
+def _kernel(centre: float, width: float, values: Array) -> Array:
+    return np.exp(-(((values - centre) / width) ** 2) / 2) / (np.sqrt(2 * np.pi) * width)

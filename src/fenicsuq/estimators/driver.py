@@ -1,0 +1,144 @@
+"""The one loop behind every method: sample, assess, plan."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from fenicsuq.errors import InputError, SampleError, require_positive
+from fenicsuq.estimators.assessment import Assessment
+from fenicsuq.estimators.planner import Planner, within_sample_limit
+from fenicsuq.estimators.run import Run, Stage, Stop, TermCard
+from fenicsuq.estimators.terms import Plan, Term
+from fenicsuq.model import Index, Model
+
+_MOST_SAMPLES = 1e12
+_RESOLUTION = 1e-14
+_LONG_RUN_SECONDS = 3600
+_LIKELY_QMC_RATE = 1.5
+_HOPELESS_FAILURES = 64
+
+
+class Driver:
+    """Advances `run`. `sample()` computes what its plan still lacks, and returns why it stopped, if it did."""
+
+    def __init__(self, model: Model, run: Run, sample: Callable[[], Stop | None]):
+        self._model, self._run, self._sample = model, run, sample
+        self._index_cost = cache(self._checked_cost)
+        self._planner = Planner(run.settings, run.layout, self._cost)
+        self._started = time.perf_counter()
+        self._warned = False
+
+    def drive(self, observe: Callable[[Assessment], None]) -> None:
+        run, planner = self._run, self._planner
+        before = run.plan if run.plan.positions else None
+        wanted: Plan | None = planner.first_plan(before)
+        stop: Stop | None = None
+        while wanted:
+            plan = within_sample_limit(wanted, before, run.settings.max_samples)
+            if plan is None:
+                stop = "max_samples"
+                break
+            self._adopt(plan)
+            if stop := self._sample():
+                break
+            before = plan
+            if wanted := self._replace_failures():
+                continue
+            now = run.assess_target()
+            self._record(now)
+            observe(now)
+            if wanted := planner.next_plan(plan, now):
+                self._forecast(now)
+        run.stop = stop
+
+    def _checked_cost(self, index: Index) -> float:
+        chosen = self._run.settings.cost
+        cost = chosen(index) if callable(chosen) else self._model.cost(index)
+        require_positive(f"the cost of index {index}", cost)
+        return float(cost)
+
+    def _cost(self, term: Term) -> float:
+        """Of one sample. If measured, a term without samples is scaled from the costliest one with some."""
+        samples = self._run.samples
+        if self._run.settings.cost != "measured" or not samples:
+            return self._modelled_cost(term)
+        timed = term if term in samples else max(samples, key=self._modelled_cost)
+        return self._seconds(timed) * self._modelled_cost(term) / self._modelled_cost(timed)
+
+    def _modelled_cost(self, term: Term) -> float:
+        return sum(map(self._index_cost, term.indices))
+
+    def _seconds(self, term: Term) -> float:
+        held = self._run.samples[term]
+        return max(held.seconds, 1e-9) / max(held.seen, 1)
+
+    def _adopt(self, plan: Plan) -> None:
+        run, model = self._run, self._model
+        run.plan = plan
+        for term in plan.counts.keys() - run.terms.keys():
+            run.terms[term] = TermCard(model.describe(term.finest), model.dofs(term.finest), 0.0)
+        self._price_terms()
+
+    def _price_terms(self) -> None:
+        terms = self._run.terms
+        terms.update({term: card._replace(cost=self._cost(term)) for term, card in terms.items()})
+
+    def _replace_failures(self) -> Plan | None:
+        """More samples for each term that has lost so many that it has no variance."""
+        plan, samples = self._run.plan, self._run.samples
+        lacking = {term: count for term, count in plan.counts.items() if samples.usable(term) < min(count, 2)}
+        for term, count in lacking.items():
+            if count >= _HOPELESS_FAILURES:
+                message = (
+                    f"nearly all {count} samples on index {term.finest} failed; stop skipping to see why"
+                )
+                raise SampleError(message, term.finest)
+        doubled = {term: 2 * count for term, count in lacking.items()}
+        return replace(plan, counts={**plan.counts, **doubled}) if lacking else None
+
+    def _record(self, now: Assessment) -> None:
+        run = self._run
+        self._price_terms()
+        worst = now.rmse[np.argmax(now.rmse / self._planner.goal(now))]
+        indices = tuple(term.finest for term in now.summands)
+        run.history.append(
+            Stage(float(worst), run.cost, time.perf_counter() - self._started, indices, run.active())
+        )
+
+    def _forecast(self, now: Assessment) -> None:
+        """Refuse a tolerance that is out of all reach, and warn of one that is far."""
+        planner = self._planner
+        if self._run.settings.has_limit:
+            return
+        goal = planner.goal(now)
+        worst = int(np.argmax(now.rmse / goal))
+        wish = f"an error of {self._run.settings.tolerance(now.value)[worst]:.3g}"
+        cure = "loosen the tolerance, or set max_seconds"
+        if self._run.settings.tol is None and abs(now.value[worst]) < 3 * now.rmse[worst]:
+            wish, cure = f"{wish} (rtol times a value that may be zero)", "give an absolute tol as well"
+        if goal[worst] < _RESOLUTION * (abs(now.value[worst]) + now.rmse[worst]):
+            raise InputError(f"{wish} is below the round-off of the output; {cure}")
+
+        may_refine = planner.can_refine(now) and (now.bias > goal).any()
+        budget = goal**2 if may_refine else planner.variance_budget(now, goal)
+        needed = planner.needed_counts(now, budget, _LIKELY_QMC_RATE)
+        count = sum(needed.values())
+        seconds = sum(self._seconds(term) * count for term, count in needed.items())
+        projection = f"{wish} would take about {count:.1e} samples and {_duration(seconds)} of one core"
+        if count > _MOST_SAMPLES and not may_refine:
+            raise InputError(f"{projection}; {cure}")
+        if seconds > _LONG_RUN_SECONDS and not self._warned:
+            self._warned = True
+            warnings.warn(f"{projection}; to spend less, {cure}", RuntimeWarning, stacklevel=1)
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("years", 3.156e7), ("days", 86400), ("hours", 3600)):
+        if seconds > 2 * length:
+            return f"{seconds / length:.2g} {unit}"
+    return f"{math.ceil(seconds / 60)} minutes"

@@ -1,0 +1,121 @@
+"""All there is to know of a run, free of the model, so that it can be stored and sent."""
+
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from fenicsuq.errors import require_choice
+from fenicsuq.estimators.assessment import Assessment
+from fenicsuq.estimators.evidence import Evidence
+from fenicsuq.estimators.index_sets import backward_neighbours
+from fenicsuq.estimators.samples import Samples
+from fenicsuq.estimators.settings import Settings
+from fenicsuq.estimators.terms import Layout, Plan, Term
+from fenicsuq.model import Curve, Index, Model, output_names
+
+type Stop = Literal["unfinished", "interrupted", "max_seconds", "max_samples"]
+
+
+@dataclass(frozen=True)
+class ModelCard:
+    """What a result says about its model."""
+
+    name: str
+    max_index: Index
+    directions: tuple[str, ...]
+    refinements: tuple[str, ...]
+    outputs: tuple[str, ...] | None
+    curve: Curve | None
+    notes: tuple[str, ...]
+    parameters: dict[str, str]
+
+    @classmethod
+    def of(cls, model: Model) -> "ModelCard":
+        names, curve = model.output_names(), model.curve
+        return cls(
+            model.name,
+            tuple(model.max_index),
+            tuple(model.direction_names()),
+            tuple(model.how_to_refine(d) for d in range(len(model.max_index))),
+            None if names is None else tuple(map(str, names)),
+            curve and Curve([float(x) for x in curve.x], curve.x_label, curve.y_label),
+            tuple(model.notes),
+            dict(model.parameters),
+        )
+
+
+class TermCard(NamedTuple):
+    label: str
+    dofs: int | None
+    cost: float
+
+
+class Stage(NamedTuple):
+    """A run after one round of sampling."""
+
+    rmse: float
+    """Of the output that is furthest from its tolerance."""
+    cost: float
+    seconds: float
+    indices: tuple[Index, ...]
+    active: tuple[Index, ...]
+
+
+@dataclass
+class Run:
+    model: ModelCard
+    settings: Settings
+    samples: Samples
+    plan: Plan = field(default_factory=lambda: Plan(frozenset(), {}))
+    terms: dict[Term, TermCard] = field(default_factory=dict)
+    stop: Stop | None = "unfinished"
+    """Why the run ended before the driver was done."""
+    seconds: float = 0.0
+    history: list[Stage] = field(default_factory=list)
+    environment: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def layout(self) -> Layout:
+        return self.settings.layout(self.model.max_index)
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return output_names(self.model.outputs, self.samples.outputs)
+
+    @property
+    def cost(self) -> float:
+        return sum(
+            card.cost * self.samples[term].seen for term, card in self.terms.items() if term in self.samples
+        )
+
+    def columns(self, output: str | None) -> slice:
+        if output is None:
+            return slice(None)
+        require_choice("output", output, self.outputs)
+        return slice(self.outputs.index(output), self.outputs.index(output) + 1)
+
+    def sampled_positions(self) -> frozenset[Index]:
+        """The plan's positions, or as many of them as a run that was cut short can use."""
+        layout, positions = self.layout, sorted(self.plan.positions)
+        least = min(self.settings.samples or 2, 2)
+        if layout.single_level:
+            while positions and self.samples.usable(Term.plain(layout.index(positions[-1]))) < least:
+                positions.pop()
+            return frozenset(positions)
+        usable: set[Index] = set()
+        for position in positions:
+            has_samples = self.samples.usable(layout.difference(position)) >= least
+            if has_samples and usable.issuperset(backward_neighbours(position)):
+                usable.add(position)
+        return frozenset(usable)
+
+    def evidence(self, output: str | None = None) -> Evidence:
+        biased = self.settings.index is None
+        return Evidence(self.layout, self.sampled_positions(), self.samples, biased, self.columns(output))
+
+    def assess_target(self) -> Assessment:
+        """The statistic that the tolerance is aimed at."""
+        target = self.settings.target
+        return target._assess(self.evidence(target.output)) if target else self.evidence().mean
+
+    def active(self) -> tuple[Index, ...]:
+        return tuple(sorted(self.plan.positions - self.plan.old)) if self.settings.adaptive else ()

@@ -1,0 +1,94 @@
+"""The samples of a run: the moments of all of them, and the values of as many as are worth keeping."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fenicsuq.estimators.moments import Moments
+from fenicsuq.estimators.terms import Term
+from fenicsuq.model import Array
+
+KEPT_BYTES = 32 * 2**20
+"""For each term. The mean uses every sample, so only other statistics notice this bound."""
+
+
+class Block(NamedTuple):
+    """Consecutive samples of one term. A failed sample that was skipped is NaN throughout."""
+
+    term: Term
+    start: int
+    values: Array
+    """(indices, samples, outputs)"""
+    seconds: float
+
+    @property
+    def stop(self) -> int:
+        return self.start + self.values.shape[1]
+
+
+class TermSamples:
+    """Takes blocks in any order and sums them in their own, so that no schedule changes a digit."""
+
+    def __init__(self, shifts: int, outputs: int, kept_bytes: float):
+        self.difference = Moments(shifts, outputs)
+        self.finest = self.difference
+        """Moments of the output itself on the term's finest index."""
+        self.seconds = 0.0
+        self._shape = shifts, outputs
+        self._room = kept_bytes
+        self._kept: list[Array] = []
+        self._early: dict[int, Block] = {}
+
+    @property
+    def seen(self) -> int:
+        return self.difference.seen
+
+    def add(self, block: Block) -> None:
+        if not block.term.is_plain and self.finest is self.difference:
+            self.finest = Moments(*self._shape)
+        self._early[block.start] = block
+        while ready := self._early.pop(self.seen, None):
+            self.difference.add(ready.term.combine(ready.values))
+            if not ready.term.is_plain:
+                self.finest.add(ready.values[0])
+            self.seconds += ready.seconds
+            if self._room > 0:
+                self._kept.append(ready.values)
+                self._room -= ready.values.nbytes
+
+    def gaps(self, count: int) -> Iterator[range]:
+        """The samples below `count` that are still missing."""
+        start = self.seen
+        for block in sorted(self._early.values(), key=lambda block: block.start):
+            yield range(start, min(block.start, count))
+            start = block.stop
+        yield range(start, count)
+
+    @property
+    def values(self) -> Array:
+        """The first samples, (indices, samples, outputs)."""
+        if len(self._kept) > 1:
+            self._kept = [np.concatenate(self._kept, axis=1)]
+        return self._kept[0]
+
+
+class Samples(dict[Term, TermSamples]):
+    def __init__(self, shifts: int, kept_bytes: float = KEPT_BYTES):
+        self.shifts, self._kept_bytes = shifts, kept_bytes
+        self.outputs = 0
+
+    def add(self, block: Block) -> None:
+        self.outputs = block.values.shape[2]
+        if block.term not in self:
+            self[block.term] = TermSamples(self.shifts, self.outputs, self._kept_bytes)
+        self[block.term].add(block)
+
+    def gaps(self, term: Term, count: int) -> Iterator[range]:
+        return self[term].gaps(count) if term in self else iter([range(count)])
+
+    def usable(self, term: Term) -> int:
+        return self[term].difference.count if term in self else 0
+
+    def moments(self) -> dict[Term, Moments]:
+        return {term: held.difference for term, held in self.items() if held.difference.count}

@@ -1,0 +1,133 @@
+"""What a user asks of an estimate, checked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from fenicsuq.errors import InputError, require_choice, require_count, require_positive
+from fenicsuq.estimators.index_sets import FullTensor, HyperbolicCross, IndexSet, TotalDegree, is_within
+from fenicsuq.estimators.targets import Target
+from fenicsuq.estimators.terms import Layout
+from fenicsuq.model import Array, Index, as_index
+from fenicsuq.sampling.lattice import Lattice
+from fenicsuq.sampling.points import PointSet, RandomPoints
+from fenicsuq.sampling.sobol import Sobol
+
+METHODS = ("mc", "qmc", "mlmc", "mlqmc", "mimc", "miqmc", "adaptive-mimc", "adaptive-miqmc")
+POINT_SETS: dict[str, Callable[[], PointSet]] = {
+    "random": RandomPoints,
+    "lattice": Lattice,
+    "tent": lambda: Lattice(tent=True),
+    "sobol": Sobol,
+    "sobol2": lambda: Sobol(interlacing=2),
+    "sobol3": lambda: Sobol(interlacing=3),
+}
+INDEX_SETS = {"total-degree": TotalDegree, "full-tensor": FullTensor, "hyperbolic-cross": HyperbolicCross}
+DEFAULT_SHIFTS = 16
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `estimate` that decide its result; see there."""
+
+    method: str
+    points: str
+    shifts: int
+    seed: int = 0
+    tol: float | None = None
+    rtol: float | None = None
+    target: Target | None = None
+    index: Index | None = None
+    samples: int | None = None
+    index_set: IndexSet | None = None
+    growth: float = 1.2
+    continuation: float = 2.0
+    warmup: int | None = None
+    cost: Callable[[Index], float] | Literal["measured", "user"] | None = None
+    """'user' stands for a function, once the run is over."""
+    max_seconds: float | None = None
+    max_samples: int | None = None
+    skip_failures: bool = False
+
+    def __post_init__(self) -> None:
+        require_choice("method", self.method, METHODS)
+        require_count("seed", self.seed, least=0)
+        for name in ("tol", "rtol", "max_seconds"):
+            if getattr(self, name) is not None:
+                require_positive(name, getattr(self, name))
+        for name in ("samples", "warmup", "max_samples"):
+            if getattr(self, name) is not None:
+                require_count(name, getattr(self, name), least=1 if name == "samples" else 2)
+        for name in ("growth", "continuation"):
+            require_positive(name, getattr(self, name))
+            if getattr(self, name) <= 1:
+                raise InputError(f"{name} must be above 1, not {getattr(self, name)}")
+        if not (self.cost in (None, "measured", "user") or callable(self.cost)):
+            raise InputError(f"cost must be a function of the index or 'measured', not {self.cost!r}")
+        if not isinstance(self.target, Target | None):
+            raise InputError(f"target must be StandardDeviation() or Exceedance(limit), not {self.target!r}")
+        if self.has_tolerance == (self.samples is not None):
+            raise InputError("give either a tolerance (tol or rtol) or a fixed number of samples")
+        if self.index_set is not None and self.method not in ("mimc", "miqmc"):
+            raise InputError(f"index_set goes with the methods mimc and miqmc, not with {self.method}")
+
+    @property
+    def has_tolerance(self) -> bool:
+        return self.tol is not None or self.rtol is not None
+
+    @property
+    def has_limit(self) -> bool:
+        return self.max_seconds is not None or self.max_samples is not None
+
+    @property
+    def adaptive(self) -> bool:
+        return self.method.startswith("adaptive")
+
+    def tolerance(self, value: Array) -> Array:
+        """The error allowed on each output: the looser of the absolute and the relative tolerance."""
+        return np.maximum(self.tol or 0.0, (self.rtol or 0.0) * np.abs(value))
+
+    def layout(self, max_index: Index) -> Layout:
+        return Layout(self.index or max_index, "mi" in self.method, self.method in ("mc", "qmc"))
+
+
+def choose_method(method: str | None, max_index: Index) -> str:
+    if method is None:
+        return "mlqmc" if len(max_index) == 1 else "adaptive-miqmc"
+    require_choice("method", method, METHODS)
+    return method
+
+
+def choose_points(points: Any, method: str) -> PointSet:
+    if points is None:
+        points = "lattice" if "qmc" in method else "random"
+    if isinstance(points, PointSet):
+        return points
+    require_choice("point set", points, POINT_SETS)
+    return POINT_SETS[points]()
+
+
+def choose_shifts(shifts: int | None, points: PointSet) -> int:
+    if shifts is not None:
+        require_count("shifts", shifts, least=2)
+    return 1 if isinstance(points, RandomPoints) else shifts or DEFAULT_SHIFTS
+
+
+def choose_index(index: Any, max_index: Index) -> Index:
+    chosen = as_index("index", index)
+    if len(chosen) != len(max_index) or not is_within(chosen, max_index):
+        raise InputError(
+            f"the model has no index {chosen}; they run from {(0,) * len(max_index)} to {max_index}"
+        )
+    return chosen
+
+
+def choose_index_set(index_set: Any, max_index: Index) -> IndexSet | None:
+    if index_set is not None and not isinstance(index_set, IndexSet):
+        require_choice("index set", index_set, INDEX_SETS)
+        return INDEX_SETS[index_set]()
+    if index_set and index_set.weights and len(index_set.weights) != len(max_index):
+        raise InputError(f"the index set needs one weight for each of the {len(max_index)} directions")
+    return index_set

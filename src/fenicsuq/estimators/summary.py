@@ -1,0 +1,224 @@
+"""The figures that a user reads off a run."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fenicsuq.errors import InputError
+from fenicsuq.estimators import verdict
+from fenicsuq.estimators.assessment import Assessment
+from fenicsuq.estimators.distribution import Distribution
+from fenicsuq.estimators.index_sets import on_axis
+from fenicsuq.estimators.run import Run, Stage
+from fenicsuq.model import Array, Index
+
+type PerOutput = Any
+"""A float if the model has one output, else an array whose last axis runs over the outputs."""
+
+
+class Estimate(NamedTuple):
+    """A statistic and its root mean square error, bias included."""
+
+    value: PerOutput
+    error: PerOutput
+
+
+class Rates(NamedTuple):
+    """From level to level the mean of the differences falls by 2^alpha, their variance by 2^beta, and
+    the cost grows by 2^gamma. Arrays over the directions for a multi-index method; NaN if unknown."""
+
+    alpha: Any
+    beta: Any
+    gamma: Any
+
+
+@dataclass(frozen=True)
+class IndexStatistics:
+    """One term of the sum. `mean`, `variance` and `kurtosis` are those of the difference."""
+
+    index: Index
+    label: str
+    dofs: int | None
+    samples: int
+    failed: int
+    seconds: float
+    cost: float
+    mean: PerOutput
+    variance: PerOutput
+    kurtosis: PerOutput
+    output_mean: PerOutput
+    output_variance: PerOutput
+    active: bool
+
+
+class Summary:
+    def __init__(self, run: Run):
+        self._run = run
+        self._distributions: dict[str, Distribution] = {}
+        self._is_empty = not run.sampled_positions()
+
+    @cached_property
+    def _mean(self) -> Assessment:
+        return self._run.evidence().mean
+
+    @cached_property
+    def _target(self) -> Assessment:
+        return self._run.assess_target() if self._run.settings.target else self._mean
+
+    def _per_output(self, values: Callable[[], Array]) -> PerOutput:
+        return _squeeze(np.full(len(self.outputs), np.nan) if self._is_empty else values())
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The names of the outputs."""
+        return self._run.outputs
+
+    @property
+    def mean(self) -> PerOutput:
+        return self._per_output(lambda: self._mean.value)
+
+    @property
+    def rmse(self) -> PerOutput:
+        """The root mean square error of the mean: its sampling error and its bias together."""
+        return self._per_output(lambda: self._mean.rmse)
+
+    @property
+    def sampling_error(self) -> PerOutput:
+        return self._per_output(lambda: np.sqrt(self._mean.variance))
+
+    @property
+    def bias(self) -> PerOutput:
+        """The estimated size of the discretisation error; zero if the run was aimed at a fixed index."""
+        return self._per_output(lambda: self._mean.bias)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the tolerance was met, or the fixed number of samples taken."""
+        return not self._is_empty and verdict.is_converged(self._run, self._target)
+
+    @property
+    def message(self) -> str:
+        """Whether the tolerance was met and, if not, why and what to do."""
+        return verdict.outcome(self._run, None if self._is_empty else self._target)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What else bears on the answer, such as skipped samples or a truncated field."""
+        return (*([] if self._is_empty else verdict.caveats(self._run, self._mean)), *self._run.model.notes)
+
+    @property
+    def cost(self) -> float:
+        """Of all samples, in the unit of the cost model."""
+        return self._run.cost
+
+    @property
+    def seconds(self) -> float:
+        """Wall time of the last call that worked on this run."""
+        return self._run.seconds
+
+    @property
+    def history(self) -> tuple[Stage, ...]:
+        """The error, the cost and the index set after each round of sampling."""
+        return tuple(self._run.history)
+
+    @cached_property
+    def indices(self) -> tuple[IndexStatistics, ...]:
+        """The levels or indices that the estimate adds up."""
+        rows = []
+        for term in [] if self._is_empty else self._mean.summands:
+            held, card = self._run.samples[term], self._run.terms[term]
+            own, finest = held.difference, held.finest
+            statistics = own.mean, own.variance, own.kurtosis, finest.mean, finest.variance
+            counts = held.seen, held.seen - own.count
+            active = term.finest in self._run.active()
+            rows.append(
+                IndexStatistics(
+                    term.finest, card.label, card.dofs, *counts, held.seconds, card.cost,
+                    *map(_squeeze, statistics), active=active,
+                )  # type: ignore[misc]
+            )  # fmt: skip
+        return tuple(rows)
+
+    @cached_property
+    def rates(self) -> Rates:
+        """Fitted from level 1 on, to the largest mean and variance over the outputs."""
+        directions = len(self._run.layout.limit)
+        differences = {} if self._is_empty else self._mean.differences
+        slopes = np.full((3, directions), np.nan)
+        for d in range(directions):
+            line = [t for p, t in differences.items() if p[d] and p == on_axis(directions, d, p[d])]
+            moments = [self._run.samples[term].difference for term in line]
+            slopes[:, d] = (
+                -_slope([np.abs(held.mean).max() for held in moments]),
+                -_slope([held.variance.max() for held in moments]),
+                _slope([self._run.terms[term].cost for term in line]),
+            )
+        return Rates(*map(_squeeze, slopes))
+
+    @cached_property
+    def variance(self) -> Estimate:
+        if self._is_empty:
+            return Estimate(self.mean, self.rmse)
+        found = self._run.evidence().variance()
+        return Estimate(_squeeze(np.maximum(found.value, 0)), _squeeze(found.rmse))
+
+    @property
+    def std(self) -> Estimate:
+        variance, error = np.atleast_1d(*self.variance)
+        root, above, below = np.sqrt([variance, variance + error, np.maximum(variance - error, 0)])
+        return Estimate(_squeeze(root), _squeeze(np.maximum(above - root, (above - below) / 2)))
+
+    def cdf(self, x: ArrayLike, output: str | None = None) -> Estimate:
+        """The probability that an output is at most `x`: monotone in `x`, and within [0, 1]."""
+        return self._of_distribution(Distribution.cdf, x, output)
+
+    def exceedance(self, limit: ArrayLike, output: str | None = None) -> Estimate:
+        """The probability that an output is above `limit`."""
+        below = self.cdf(limit, output)
+        return Estimate(1 - below.value, below.error)
+
+    def quantile(self, probability: ArrayLike, output: str | None = None) -> Estimate:
+        """Its error is infinite where the samples do not reach that far into the tail."""
+        if not ((_numbers(probability) > 0) & (_numbers(probability) < 1)).all():
+            raise InputError(f"a probability must lie between 0 and 1, not {probability!r}")
+        return self._of_distribution(Distribution.quantile, probability, output)
+
+    def density(self, x: ArrayLike, output: str | None = None) -> Estimate:
+        return self._of_distribution(Distribution.density, x, output)
+
+    def _of_distribution(
+        self,
+        statistic: Callable[[Distribution, float], tuple[float, float]],
+        at: ArrayLike,
+        output: str | None,
+    ) -> Estimate:
+        points, names = _numbers(at), self.outputs[self._run.columns(output)]
+        found = np.full((2, points.size, len(names)), np.nan)
+        for column, name in enumerate([] if self._is_empty else names):
+            if name not in self._distributions:
+                self._distributions[name] = Distribution(self._run.evidence(name))
+            for row, point in enumerate(points.flat):
+                found[:, row, column] = statistic(self._distributions[name], point)
+        return Estimate(*(_squeeze(part.reshape(*points.shape, -1)) for part in found))
+
+
+def _numbers(values: ArrayLike) -> Array:
+    numbers = np.asarray(values)
+    if numbers.dtype.kind not in "iuf" or np.isnan(numbers).any():
+        raise InputError(f"expected a number or an array of numbers, not {values!r}")
+    return numbers.astype(float)
+
+
+def _squeeze(values: Array) -> PerOutput:
+    if values.shape[-1] > 1:
+        return values.copy()
+    return float(values[0]) if values.ndim == 1 else values[..., 0]
+
+
+def _slope(sizes: list[float]) -> float:
+    levels = [level for level, size in enumerate(sizes) if 0 < size < np.inf]
+    return np.polyfit(levels, np.log2(np.take(sizes, levels)), 1)[0] if len(levels) > 1 else np.nan

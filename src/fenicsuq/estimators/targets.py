@@ -1,0 +1,40 @@
+"""The statistics other than the mean at which a tolerance can be aimed."""
+
+from dataclasses import dataclass
+
+from fenicsuq.errors import require_finite
+from fenicsuq.estimators.assessment import Assessment
+from fenicsuq.estimators.evidence import Evidence
+
+
+@dataclass(frozen=True)
+class StandardDeviation:
+    """Aim the tolerance at the standard deviation of the output named `output`, or of all."""
+
+    output: str | None = None
+
+    def _assess(self, evidence: Evidence) -> Assessment:
+        return evidence.standard_deviation()
+
+    def __str__(self) -> str:
+        return "standard deviation"
+
+
+@dataclass(frozen=True)
+class Exceedance:
+    """Aim the tolerance at the probability that the output named `output`, or each, is above `limit`."""
+
+    limit: float
+    output: str | None = None
+
+    def __post_init__(self) -> None:
+        require_finite("limit", self.limit)
+
+    def _assess(self, evidence: Evidence) -> Assessment:
+        return evidence.exceedance(self.limit)
+
+    def __str__(self) -> str:
+        return f"probability above {self.limit:g}"
+
+
+Target = StandardDeviation | Exceedance

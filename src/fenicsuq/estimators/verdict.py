@@ -1,0 +1,90 @@
+"""In words: whether a run met its tolerance, and what else bears on its answer."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fenicsuq.estimators.assessment import Assessment
+from fenicsuq.estimators.run import Run
+from fenicsuq.estimators.terms import Term
+
+HEAVY_TAILS = 100
+"""The kurtosis above which a variance from few samples is not to be trusted (Giles 2015, section 3.3)."""
+
+_STOPS = {
+    "unfinished": ("the run did not finish", "run the same command again to resume it"),
+    "interrupted": ("the run was interrupted", "with a store, the same command resumes it"),
+    "max_seconds": ("the time limit was reached", "raise max_seconds or loosen the tolerance"),
+    "max_samples": ("the limit on samples was reached", "raise max_samples or loosen the tolerance"),
+}
+
+
+def is_converged(run: Run, target: Assessment) -> bool:
+    if not run.settings.has_tolerance:
+        return run.stop is None
+    is_whole = run.settings.index is None or target.positions == run.plan.positions
+    return is_whole and bool((target.rmse <= run.settings.tolerance(target.value)).all())
+
+
+def outcome(run: Run, target: Assessment | None) -> str:
+    settings = run.settings
+    cause, cure = _STOPS[run.stop or "unfinished"]
+    if target is None:
+        return f"No estimate: {cause} before there were enough samples; {cure}."
+    if not settings.has_tolerance:
+        return f"Stopped early: {cause}." if run.stop else "Took the fixed number of samples."
+    tolerance = settings.tolerance(target.value)
+    worst = int(np.argmax(target.rmse / np.maximum(tolerance, 1e-140)))
+    names = run.outputs[run.columns(settings.target.output if settings.target else None)]
+    subject = (f" of the {settings.target}" if settings.target else "") + (
+        f" for {names[worst]}" if len(run.outputs) > 1 else ""
+    )
+    figures = f"the error{subject} is {target.rmse[worst]:.2e}, the tolerance {tolerance[worst]:.2e}"
+    if is_converged(run, target):
+        return f"Converged: {figures}."
+    if run.stop is None:
+        cause = f"the finest level is too coarse, with a bias of about {target.bias[worst]:.2e}"
+        cure = f"{' and '.join(_refinements(run, target, worst))}, or loosen the tolerance"
+    return f"Not converged: {cause}; {figures}. To go on, {cure}."
+
+
+def _refinements(run: Run, target: Assessment, output: int) -> list[str]:
+    """What to do about each direction whose limit holds a good part of the bias."""
+    if not run.layout.multi_index:
+        return list(dict.fromkeys(run.model.refinements))
+    stuck = np.zeros(len(run.layout.limit))
+    for omission in filter(target.at_limit, target.omissions):
+        stuck[omission.direction] += omission.size[output]
+    return [
+        cure for cure, size in zip(run.model.refinements, stuck, strict=True) if size >= 0.2 * stuck.max()
+    ]
+
+
+def caveats(run: Run, mean: Assessment) -> Iterator[str]:
+    samples = run.samples
+    if failed := {
+        term: held.seen - held.difference.count
+        for term, held in samples.items()
+        if held.seen > held.difference.count
+    }:
+        places = ", ".join(
+            f"{n} of {samples[term].seen} on index {term.finest}" for term, n in sorted(failed.items())
+        )
+        yield f"Failed samples were skipped ({places}). That is a source of bias which the error does not cover."
+    if not any(run.model.max_index):
+        yield "The model has a single level, so the error covers no discretisation bias."
+    elif run.settings.index is not None:
+        beyond = mean.discretisation_error.max()
+        size = f" (about {beyond:.1e})" if 0 < beyond < np.inf else ""
+        yield f"The answer is that of index {run.settings.index}; its discretisation bias{size} is not in the error."
+    elif run.layout.single_level:
+        spent = sum(held.seen for term, held in samples.items() if term not in mean.summands)
+        yield f"Choosing the level and judging its bias took {spent:,} further samples."
+    if heavy := [term.finest for term in mean.summands if _has_heavy_tails(run, term)]:
+        yield f"A few samples hold most of the variance on {', '.join(map(str, heavy))}, so the error is less certain."
+
+
+def _has_heavy_tails(run: Run, term: Term) -> bool:
+    moments = run.samples[term].difference
+    matters = moments.variance > 1e-24 * run.samples[term].finest.mean ** 2
+    return bool((matters & (moments.kurtosis > max(HEAVY_TAILS, moments.count / 4))).any())

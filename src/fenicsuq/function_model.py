@@ -1,0 +1,130 @@
+"""A model made of a Python function."""
+
+import dis
+import inspect
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fenicsuq.cache import digest
+from fenicsuq.errors import InputError, require_count
+from fenicsuq.model import Array, Batch, Curve, Index, Model, as_index
+from fenicsuq.sampling.inputs import Inputs
+
+_MOST_INPUTS = 10**8
+_PLAIN_DATA = (bool, int, float, complex, str, bytes, np.ndarray, np.generic, type(None))
+
+
+class FunctionModel(Model):
+    """Any function `f(index, xi)` of inputs (samples, dimension) to (samples,) or (samples, outputs).
+
+    dimension: the number of inputs, or a function of the index that grows with it.
+    max_index: the finest index in each direction.
+    cost: the work of one sample on an index. By default it doubles with each step in any direction.
+    inputs: their distribution; standard normal by default.
+    outputs: their names.
+    batch_size: how many samples `f` gets at a time.
+    """
+
+    def __init__(
+        self,
+        f: Callable[[Index, Array], ArrayLike],
+        dimension: int | Callable[[Index], int],
+        max_index: Sequence[int] | int = (0,),
+        cost: Callable[[Index], float] | None = None,
+        *,
+        inputs: Inputs = Model.inputs,
+        outputs: Sequence[str] | None = None,
+        curve: Curve | None = None,
+        name: str | None = None,
+        batch_size: int | None = None,
+    ):
+        if not callable(f) or not (cost is None or callable(cost)):
+            raise InputError("f must be a function f(index, xi), and cost a function cost(index)")
+        if not hasattr(inputs, "from_uniform"):
+            raise InputError("inputs must be NormalInputs(), TruncatedNormalInputs() or UniformInputs()")
+        if batch_size is not None:
+            require_count("batch_size", batch_size)
+        self._function, self._dimension, self._cost = f, dimension, cost
+        self._outputs = [outputs] if isinstance(outputs, str) else outputs
+        self._batch_size = batch_size
+        self.max_index = as_index("max_index", max_index)
+        self.inputs, self.curve = inputs, curve
+        self.name = name or str(getattr(f, "__name__", "model")).strip("<>")
+        self.dimension((0,) * len(self.max_index))
+
+    def dimension(self, index: Index) -> int:
+        dimension = self._dimension(index) if callable(self._dimension) else self._dimension
+        require_count("dimension", dimension)
+        if dimension > _MOST_INPUTS:
+            raise InputError(f"{dimension:,} inputs do not fit in memory; the limit is {_MOST_INPUTS:,}")
+        return int(dimension)
+
+    def cost(self, index: Index) -> float:
+        return self._cost(index) if self._cost else 2.0 ** sum(index)
+
+    def evaluate(self, indices: Sequence[Index], batch: Batch) -> Array:
+        outputs = [self._evaluate_one(index, batch.xi) for index in indices]
+        if len({values.shape for values in outputs}) > 1:
+            counts = [values.shape[1] for values in outputs]
+            raise ValueError(f"the indices {list(indices)} gave {counts} outputs; all must give as many")
+        return np.array(outputs)
+
+    def _evaluate_one(self, index: Index, xi: Array) -> Array:
+        # A copy, so that a function that changes its inputs cannot uncouple the indices.
+        values = np.asarray(self._function(index, xi[:, : self.dimension(index)].copy()))
+        if values.dtype.kind not in "biuf":
+            raise ValueError(f"the function must return real numbers, not {values.dtype}")
+        if values.ndim not in (1, 2) or len(values) != len(xi) or not values.size:
+            count = len(xi)
+            raise ValueError(
+                f"the function returned shape {values.shape}, not ({count},) or ({count}, outputs)"
+            )
+        return values.reshape(len(xi), -1).astype(float, copy=False)
+
+    def fingerprint(self) -> str:
+        """The function's code and constants, and its outputs for fixed inputs on the coarsest index.
+
+        The outputs cover what the code alone does not show, such as data that it reads.
+        """
+        coarsest = (0,) * len(self.max_index)
+        uniform = np.random.default_rng(0).uniform(0.2, 0.8, (2, self.dimension(coarsest)))
+        try:
+            probe = [f"{x:.8g}" for x in self._evaluate_one(coarsest, self.inputs.from_uniform(uniform)).flat]
+        except Exception:  # The run itself reports a function that fails, with the sample.
+            probe = []
+        return digest(_definition(self._function), probe, self.dimension(coarsest), self.inputs)
+
+    def output_names(self) -> Sequence[str] | None:
+        return self._outputs
+
+    def batch_size(self, index: Index) -> int | None:
+        return self._batch_size
+
+
+def _definition(thing: Any, depth: int = 3) -> Any:
+    """The source of a function with the fixed values that it refers to. Lists and the like may be logs."""
+    if isinstance(thing, _PLAIN_DATA):
+        return thing
+    if isinstance(thing, tuple):
+        return [_definition(item, depth) for item in thing]
+    if isinstance(thing, partial):
+        return _definition((thing.func, thing.args, tuple(thing.keywords.items())), depth)
+    if not inspect.isfunction(thing) or not depth:
+        return type(thing).__name__
+    try:
+        source: Any = inspect.getsource(thing).strip()
+    except OSError:
+        source = (thing.__code__.co_code, _definition(thing.__code__.co_consts))
+    found = inspect.getclosurevars(thing)
+    values = {**found.globals, **found.nonlocals, **(thing.__kwdefaults__ or {})}
+    counters = {step.argval for step in dis.get_instructions(thing) if step.opname.startswith("STORE_")}
+    own = {
+        name: value
+        for name, value in values.items()
+        if name not in counters and (not inspect.isfunction(value) or value.__module__ == thing.__module__)
+    }
+    return source, _definition((thing.__defaults__, tuple(sorted(own.items()))), depth - 1)

@@ -1,0 +1,43 @@
+"""The built-in model problems. Each module has one function of its own name that builds the model."""
+
+import inspect
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+from fenicsuq.errors import require_choice
+from fenicsuq.model import Model
+
+DEFAULT_TOLERANCES: dict[str, dict[str, float]] = {
+    "beam": {"tol": 1e-5},
+    "steel-beam": {"tol": 2e-4},
+    "slope": {"tol": 3e-4},
+    "heat-exchanger": {"rtol": 1e-2},
+    "darcy-pipe": {"rtol": 5e-2},
+    "darcy-spe10": {"rtol": 1e-1},
+}
+"""For the command when it is given none."""
+
+
+def builder(name: str) -> Callable[..., Model]:
+    require_choice("model", name, DEFAULT_TOLERANCES)
+    function = name.replace("-", "_")
+    return getattr(import_module(f"{__name__}.{function}"), function)
+
+
+def build(function: Callable[..., Model], parameters: dict[str, Any]) -> Model:
+    for name in parameters:
+        require_choice("parameter", name, inspect.signature(function).parameters)
+    model = function(**parameters)
+    if isinstance(model, Model):
+        model.parameters = {name: as_flag(value) for name, value in parameters.items()}
+    return model
+
+
+def as_flag(value: Any) -> str:
+    return ",".join(map(str, value)) if isinstance(value, list | tuple | range) else str(value)
+
+
+def built_in(name: str, /, **parameters: Any) -> Model:
+    """One of the models that `fenicsuq models` lists, with the parameters that it shows."""
+    return build(builder(name), parameters)

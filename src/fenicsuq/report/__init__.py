@@ -1,0 +1,1 @@
+"""Results as text, plots, a page and files."""

@@ -1,0 +1,116 @@
+"""A result as HTML: a self-contained page, and a fragment for notebooks. All text passes `_tag`."""
+
+import base64
+import io
+import sys
+from collections.abc import Iterator
+from dataclasses import fields
+from html import escape
+from importlib import resources
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fenicsuq.estimators.summary import Summary
+from fenicsuq.estimators.targets import Exceedance
+from fenicsuq.report import plots, text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_PROBABILITIES = (0.01, 0.05, 0.5, 0.95, 0.99)
+_MOST_OUTPUTS = 21
+
+
+def fragment(result: Summary) -> str:
+    tables = [text.output_table(result), text.level_table(result)] if result.indices else []
+    lines = [_tag("strong", text.title(result)), _tag("p", result.message), *map(_table, tables)]
+    lines += [_tag("p", line) for line in (text.rates_line(result), *result.notes) if line]
+    # The classes keep MathJax off users' dollar signs.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(lines)}</div>'
+
+
+def document(result: Summary) -> str:
+    style = (resources.files("fenicsuq.report") / "page.css").read_text(encoding="utf-8")
+    head = (
+        '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        f"{_tag('title', text.title(result))}<style>{style}</style>"
+    )
+    body = "\n".join([_tag("h1", text.title(result)), _answer(result), *_findings(result), *_record(result)])
+    return (
+        f'<!doctype html>\n<html lang="en"><head>{head}</head><body><main>\n{body}\n</main></body></html>\n'
+    )
+
+
+def _answer(result: Summary) -> str:
+    lines = []
+    if result.indices:
+        column, target = text.leading_output(result), result._run.settings.target
+        name = result.outputs[column]
+        if isinstance(target, Exceedance):
+            value, error = result.exceedance(target.limit, name)
+        else:
+            value, error = (
+                np.atleast_1d(x)[column] for x in (result.std if target else (result.mean, result.rmse))
+            )
+        lines.append(_tag("p", f"{name}: {target or 'mean'} ± root mean square error"))
+        lines.append(_tag("p", f"{text.rounded(value, error)} ± {error:.1e}", 'class="value"'))
+    lines.append(_tag("p", result.message))
+    return f'<div class="answer{"" if result.converged else " short"}">{"".join(lines)}</div>'
+
+
+def _findings(result: Summary) -> Iterator[str]:
+    if not result.indices:
+        return
+    name = result.outputs[text.leading_output(result)]
+    yield _tag("h2", "Distribution")
+    if len(result.outputs) > 1:
+        yield _image(plots.band(result), "The mean of each output, with its band")
+    yield _image(plots.distribution(result, name), f"The density and distribution function of {name}")
+    quantiles = zip(_PROBABILITIES, *result.quantile(_PROBABILITIES, name), strict=True)
+    rows = [[f"{p:.0%}", *text.with_error(value, error)] for p, value, error in quantiles]
+    yield _table(text.Table(f"Quantiles of {name}", ["probability", "value", "rmse"], rows))
+    yield _table(text.output_table(result, _MOST_OUTPUTS))
+    yield _tag("h2", "Levels")
+    yield _image(plots.levels(result, name), "Means, variances, costs and samples of each level")
+    yield _table(text.level_table(result))
+    yield _tag("p", text.rates_line(result))
+    if len(result._run.model.directions) > 1:
+        yield _tag("h2", "Index set")
+        yield _image(plots.index_set(result), "The indices in use")
+
+
+def _record(result: Summary) -> Iterator[str]:
+    run = result._run
+    yield _tag("h2", "Warnings and notes")
+    yield f"<ul>{''.join(_tag('li', note) for note in result.notes or ['None.'])}</ul>"
+    yield _tag("h2", "To repeat the run")
+    settings = {field.name: getattr(run.settings, field.name) for field in fields(run.settings)}
+    sections = {
+        "Model": {"name": run.model.name, "finest index": run.model.max_index, **run.model.parameters},
+        "Settings": {name: repr(value) for name, value in settings.items() if value is not None},
+        "Software": {**run.environment, "wall time": f"{run.seconds:.1f} s"},
+    }
+    for caption, values in sections.items():
+        yield _tag("pre", "\n".join([caption, *(f"  {name}: {value}" for name, value in values.items())]))
+
+
+def _tag(name: str, content: str, attributes: str = "") -> str:
+    return f"<{f'{name} {attributes}'.strip()}>{escape(content)}</{name}>"
+
+
+def _table(table: text.Table) -> str:
+    lines = [("th", table.header), *(("td", row) for row in table.rows)]
+    rows = "".join(f"<tr>{''.join(_tag(kind, cell) for cell in cells)}</tr>" for kind, cells in lines)
+    return f'<div class="scroll"><table>{_tag("caption", table.caption)}{rows}</table></div>'
+
+
+def _image(figure: "Figure", description: str) -> str:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="svg", metadata={"Date": None})
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close(figure)
+    data = base64.b64encode(picture.getvalue()).decode()
+    return f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{data}">'

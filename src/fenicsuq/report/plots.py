@@ -1,0 +1,143 @@
+"""The figures of a result, drawn with Matplotlib."""
+
+import itertools
+import sys
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fenicsuq.errors import InputError
+from fenicsuq.estimators.summary import Summary
+from fenicsuq.report.text import leading_output
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9730d", "#6b7280"
+_MOST_QUANTILES = 100
+
+
+def _figure(
+    result: Summary, rows: int, columns: int, size: tuple[float, float]
+) -> tuple["Figure", list[Any]]:
+    """Known to pyplot only if the user has imported that, so that `show` works and nothing leaks."""
+    from matplotlib.figure import Figure
+
+    if not result.indices:
+        raise InputError(f"there is nothing to plot. {result.message}")
+    pyplot = sys.modules.get("matplotlib.pyplot")
+    figure = (pyplot.figure if pyplot else Figure)(figsize=size, layout="constrained")
+    panels = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for panel in panels:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(alpha=0.25)
+        panel.set_axisbelow(True)
+    return figure, panels
+
+
+def _plain(text: str) -> str:
+    """Users' names are text, not Matplotlib's mathematics."""
+    return text.replace("$", r"\$")
+
+
+def band(result: Summary) -> "Figure":
+    figure, (panel,) = _figure(result, 1, 1, (7, 3.8))
+    curve, count = result._run.model.curve, len(result.outputs)
+    curve = curve if curve and len(curve.x) == count else None
+    x = np.array(curve.x if curve else range(count))
+    mean, std = np.atleast_1d(result.mean, result.std.value)
+    shown = np.linspace(0, count - 1, min(count, _MOST_QUANTILES)).astype(int)
+    low, high = np.transpose([result.quantile([0.05, 0.95], result.outputs[i]).value for i in shown])
+    if curve:
+        panel.fill_between(x[shown], low, high, color=_BLUE, alpha=0.15, linewidth=0, label="5 % to 95 %")
+        panel.fill_between(
+            x, mean - std, mean + std, color=_BLUE, alpha=0.25, linewidth=0, label="mean ± std"
+        )
+        panel.plot(x, mean, color=_BLUE, label="mean")
+        panel.set(xlabel=_plain(curve.x_label), ylabel=_plain(curve.y_label))
+    else:
+        panel.vlines(x[shown], low, high, color=_BLUE, alpha=0.3, linewidth=6, label="5 % to 95 %")
+        panel.errorbar(x, mean, std, fmt="o", markersize=3, color=_BLUE, label="mean ± std")
+        ticks = x[:: -(-count // 10)]
+        panel.set_xticks(ticks, [_plain(result.outputs[i]) for i in ticks], rotation=30, ha="right")
+    panel.set_title(_plain(result._run.model.name))
+    panel.legend(frameon=False)
+    return figure
+
+
+def distribution(result: Summary, output: str | None) -> "Figure":
+    figure, panels = _figure(result, 1, 2, (7, 3.2))
+    name = result.outputs[leading_output(result, output)]
+    low, high = result.quantile([0.005, 0.995], name).value
+    margin = 0.1 * (high - low) or 0.1 * abs(low) or 1.0
+    x = np.linspace(low - margin, high + margin, 60)
+    curves = {"Density": (result.density(x, name), None), "Distribution function": (result.cdf(x, name), 1)}
+    for panel, (title, ((value, error), top)) in zip(panels, curves.items(), strict=True):
+        lower, upper = np.clip([value - error, value + error], 0, top)
+        panel.fill_between(x, lower, upper, color=_BLUE, alpha=0.2, linewidth=0, label="± error")
+        panel.plot(x, value, color=_BLUE)
+        panel.set(title=title, xlabel=_plain(name))
+        panel.locator_params(axis="x", nbins=4)
+    panels[1].legend(frameon=False, loc="lower right")
+    return figure
+
+
+def levels(result: Summary, output: str | None) -> "Figure":
+    figure, panels = _figure(result, 2, 2, (7, 5.4))
+    column, rows = leading_output(result, output), result.indices
+    is_line = len(result._run.layout.limit) == 1
+    # Several directions are spread along the total level.
+    x = np.array([max(row.index) if is_line else sum(row.index) for row in rows])
+    style = {"marker": "o", "markersize": 4, "linestyle": "-" if is_line else "none"}
+
+    def draw(panel: Any, name: str, colour: str, label: str | None = None) -> None:
+        sizes = np.abs(
+            [np.atleast_1d(getattr(row, name))[column if label else 0] for row in rows], dtype=float
+        )
+        panel.plot(x, np.where(sizes > 0, sizes, np.nan), color=colour, label=label, **style)
+        if np.any((sizes > 0) & np.isfinite(sizes)):
+            panel.set_yscale("log")
+
+    for panel, name in zip(panels[:2], ("mean", "variance"), strict=True):
+        draw(panel, f"output_{name}", _GREY, "output")
+        draw(panel, name, _BLUE, "difference")
+    draw(panels[2], "cost", _ORANGE)
+    draw(panels[3], "samples", _ORANGE)
+    panels[0].legend(frameon=False)
+    titles = ["|Mean|", "Variance", "Cost of a sample", "Samples"]
+    for i, (symbol, rate) in enumerate(zip(("alpha", "beta", "gamma"), result.rates, strict=True)):
+        if not np.isnan(rate).all():
+            titles[i] += rf", $\{symbol}$ = " + " / ".join(f"{value:.1f}" for value in np.atleast_1d(rate))
+    for panel, title in zip(panels, titles, strict=True):
+        panel.set_title(title, fontsize=11)
+        panel.set(xlabel="level" if is_line else "sum of the index", xticks=np.unique(x))
+    if len(result.outputs) > 1:
+        figure.suptitle(_plain(result.outputs[column]))
+    return figure
+
+
+def index_set(result: Summary) -> "Figure":
+    """One panel for each pair of directions; a square sums the samples of the indices behind it."""
+    names = result._run.model.directions
+    pairs = list(itertools.combinations(range(len(names)), 2)) or [(0, 1)]
+    rows, columns = -(-len(pairs) // 3), min(len(pairs), 3)
+    figure, panels = _figure(result, rows, columns, (7 if columns == 1 else 3.2 * columns, 3.4 * rows))
+    for panel, pair in zip(panels, pairs, strict=False):
+        squares: dict[tuple[int, ...], list[Any]] = {}
+        for row in result.indices:
+            squares.setdefault(tuple((*row.index, 0)[d] for d in pair), []).append(row)
+        for (i, j), behind in squares.items():
+            colour = _ORANGE if any(row.active for row in behind) else _BLUE
+            panel.bar(i, 0.92, 0.92, j - 0.46, color=colour, alpha=0.3)
+            count = sum(row.samples for row in behind)
+            panel.text(
+                i, j, f"{count}" if count < 1e4 else f"{count / 1e3:.0f}k", ha="center", va="center", size=8
+            )
+        across, up = (range(max(levels) + 1) for levels in zip(*squares, strict=True))
+        labels = [_plain((*names, "")[d]) for d in pair]
+        panel.set(xlabel=labels[0], ylabel=labels[1], xticks=across, yticks=up, aspect="equal")
+        panel.grid(visible=False)
+    for panel in panels[len(pairs) :]:
+        panel.set_visible(False)
+    figure.suptitle("Samples on each index" + " (orange: active)" * result._run.settings.adaptive)
+    return figure

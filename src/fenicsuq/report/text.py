@@ -1,0 +1,131 @@
+"""A result as tables of text, which the terminal and the page share."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fenicsuq.estimators.diagnosis import Diagnosis
+from fenicsuq.estimators.summary import Summary
+from fenicsuq.estimators.targets import Exceedance
+from fenicsuq.model import Index
+
+_MOST_OUTPUTS = 11
+
+
+class Table(NamedTuple):
+    caption: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    def __str__(self) -> str:
+        lines = [self.header, *self.rows]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        laid_out = [
+            "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip()
+            for line in lines
+        ]
+        return "\n".join([self.caption, *(f"  {line}" for line in laid_out)])
+
+
+def index_text(index: Index) -> str:
+    return ",".join(map(str, index))
+
+
+def rounded(value: float, error: float) -> str:
+    """A value with the digits that its error supports, and one more."""
+    if not (value and 0 < error < math.inf and math.isfinite(value)):
+        return f"{value:.6g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
+    return f"{value:#.{min(max(digits, 2), 15)}g}".rstrip(".")
+
+
+def leading_output(result: Summary, output: str | None = None) -> int:
+    """The one named; by default the run's target, or else the one with the largest error."""
+    target = result._run.settings.target
+    output = output or (target.output if target else None)
+    return result._run.columns(output).start if output else int(np.argmax(np.atleast_1d(result.rmse)))
+
+
+def title(result: Summary) -> str:
+    run = result._run
+    return f"{run.model.name}: {run.settings.method} with {run.settings.points} points"
+
+
+def output_table(result: Summary, most: int = _MOST_OUTPUTS) -> Table:
+    count = len(result.outputs)
+    shown = sorted({*np.linspace(0, count - 1, min(count, most)).round().astype(int), leading_output(result)})
+    mean, rmse, std, std_error = np.reshape([result.mean, result.rmse, *result.std], (4, count))
+    header = ["output", "mean", "rmse", "std", "its rmse"]
+    rows = [
+        [result.outputs[i], *with_error(mean[i], rmse[i]), *with_error(std[i], std_error[i])] for i in shown
+    ]
+    if isinstance(target := result._run.settings.target, Exceedance):
+        header += [f"P(> {target.limit:g})", "its rmse"]
+        for row in rows:
+            row += with_error(*result.exceedance(target.limit, row[0]))
+    return Table("Outputs" if len(shown) == count else f"Outputs ({len(shown)} of {count})", header, rows)
+
+
+def with_error(value: float, error: float) -> list[str]:
+    return [rounded(value, error), f"{error:.1e}" if error else "0"]
+
+
+def level_table(result: Summary) -> Table:
+    output = leading_output(result)
+    columns = {
+        "index": [index_text(row.index) + " *" * row.active for row in result.indices],
+        "level": [row.label for row in result.indices],
+        "unknowns": [f"{row.dofs:,}" if row.dofs else "" for row in result.indices],
+        "samples": [f"{row.samples:,}" for row in result.indices],
+        "failed": [f"{row.failed:,}" if row.failed else "" for row in result.indices],
+        "mean": [f"{np.atleast_1d(row.mean)[output]:.3e}" for row in result.indices],
+        "variance": [f"{np.atleast_1d(row.variance)[output]:.2e}" for row in result.indices],
+        "ms/sample": [f"{1e3 * row.seconds / row.samples:,.3f}" for row in result.indices],
+        "seconds": [f"{row.seconds:,.2f}" for row in result.indices],
+    }
+    columns = {name: cells for name, cells in columns.items() if any(cells)}
+    caption = "Samples" if result._run.layout.single_level else "Differences"
+    if len(result.outputs) > 1:
+        caption += f" of {result.outputs[output]}"
+    if len(directions := result._run.model.directions) > 1:
+        caption += f" by {', '.join(directions)}" + " (* active)" * result._run.settings.adaptive
+    return Table(caption, list(columns), list(zip(*columns.values(), strict=True)))
+
+
+def rates_line(result: Summary) -> str:
+    if np.isnan(result.rates).all():
+        return ""
+    rates = {name: np.atleast_1d(values) for name, values in result.rates._asdict().items()}
+    return "Rates: " + ", ".join(f"{name} {' / '.join(f'{x:.2f}' for x in xs)}" for name, xs in rates.items())
+
+
+def describe(result: Summary) -> str:
+    parts = [f"{title(result)}, {result.seconds:.1f} s\n{result.message}"]
+    if result.indices:
+        parts += [str(output_table(result)), f"{level_table(result)}\n{rates_line(result)}".rstrip()]
+    return "\n\n".join([*parts, *filter(None, ["\n".join(f"Note: {note}" for note in result.notes)])])
+
+
+def describe_check(check: Diagnosis) -> str:
+    pilot = check.pilot
+    levels, output = level_table(pilot), leading_output(pilot)
+    rows = [
+        [*cells[:-1], f"{np.atleast_1d(row.kurtosis)[output]:.1f}", f"{check.consistency[row.index]:.1f}"]
+        for cells, row in zip(levels.rows, pilot.indices, strict=True)
+    ]
+    costs = [[method, f"{seconds:.2g}"] for method, seconds in check.seconds.items()]
+    return "\n\n".join(
+        [
+            f"{Table(levels.caption, [*levels.header[:-1], 'kurtosis', 'consistency'], rows)}\n{rates_line(pilot)}".rstrip(),
+            str(
+                Table(
+                    f"Projected time on one core, up to index {index_text(check.finest)}",
+                    ["method", "seconds"],
+                    costs,
+                )
+            ),
+            "\n".join(check.problems) or "No problem found: the levels are coupled, and the sum telescopes.",
+        ]
+    )

@@ -1,0 +1,60 @@
+"""What `estimate`, `load` and `check` return."""
+
+from os import PathLike
+from typing import TYPE_CHECKING
+
+from fenicsuq.estimators.diagnosis import Diagnosis
+from fenicsuq.estimators.summary import Summary
+from fenicsuq.report import exports, page, plots, text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Result(Summary):
+    """The statistics of a model's outputs, each with its error. None of them needs a new solve.
+
+    Values are floats if the model has one output, and otherwise arrays in the order of `outputs`.
+    Where a plot shows one output, it is by default the one with the largest error.
+    """
+
+    def __repr__(self) -> str:
+        return text.describe(self)
+
+    def _repr_html_(self) -> str:
+        return page.fragment(self)
+
+    def plot_band(self) -> "Figure":
+        """The mean of every output, with its standard deviation and its 5 % to 95 % range."""
+        return plots.band(self)
+
+    def plot_distribution(self, output: str | None = None) -> "Figure":
+        """The density and the distribution function of one output, with their errors."""
+        return plots.distribution(self, output)
+
+    def plot_levels(self, output: str | None = None) -> "Figure":
+        """Means, variances, costs and samples of each level, with the fitted rates."""
+        return plots.levels(self, output)
+
+    def plot_index_set(self) -> "Figure":
+        """The indices in use, with their samples."""
+        return plots.index_set(self)
+
+    def write_report(self, path: str | PathLike[str]) -> None:
+        """One self-contained HTML page."""
+        exports.write_text(path, page.document(self))
+
+    def write_samples(self, path: str | PathLike[str]) -> None:
+        """The samples of every index, as .csv or .npz."""
+        exports.write_samples(self, path)
+
+    def write_levels(self, path: str | PathLike[str]) -> None:
+        """The table of levels, as .csv or .npz."""
+        exports.write_levels(self, path)
+
+
+class Check(Diagnosis):
+    """The findings of a pilot run. Print it."""
+
+    def __repr__(self) -> str:
+        return text.describe_check(self)

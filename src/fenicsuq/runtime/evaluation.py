@@ -1,0 +1,123 @@
+"""From sample numbers to checked outputs, on one rank or one group of ranks."""
+
+import math
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from fenicsuq.errors import InputError, SampleError
+from fenicsuq.estimators.samples import Block
+from fenicsuq.estimators.settings import Settings
+from fenicsuq.estimators.terms import Term
+from fenicsuq.model import Array, Batch, Model
+from fenicsuq.sampling.points import PointSet, Stream
+
+_MOST_INPUTS_PER_BATCH = 2**20
+
+
+class Task(NamedTuple):
+    term: Term
+    samples: range
+
+
+def split(model: Model, term: Term, gap: range, planned: int, shared: bool) -> Iterator[Task]:
+    """Batches that depend on neither the ranks nor the clock, so that neither can change a digit."""
+    size = 1 if shared else model.batch_size(term.finest) or math.isqrt(planned - 1) + 1
+    size = max(min(size, _MOST_INPUTS_PER_BATCH // max(model.dimension(term.finest), 1)), 1)
+    return (Task(term, gap[start : start + size]) for start in range(0, len(gap), size))
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules_loaded: int) -> ThreadpoolController:
+    """Searched anew only after imports, which may have brought another BLAS."""
+    return ThreadpoolController()
+
+
+class Evaluator:
+    def __init__(self, model: Model, settings: Settings, points: PointSet):
+        self._model, self._settings, self._points = model, settings, points
+        self._prepared: set[tuple[Term, int]] = set()
+        self._thread_limits: list[Any] = []
+
+    def close(self) -> None:
+        while self._thread_limits:
+            self._thread_limits.pop().restore_original_limits()
+
+    def batch(self, task: Task, comm: Any = None) -> Batch:
+        """A pure function of the seed, the term and the sample numbers."""
+        key = tuple(level for index in task.term.indices for level in index)
+        stream = Stream(self._settings.seed, key, self._settings.shifts)
+        uniform = self._points.uniform(stream, task.samples, self._model.dimension(task.term.finest))
+        return Batch(
+            self._model.inputs.from_uniform(uniform), lambda row: stream.noise(task.samples[row]), comm
+        )
+
+    def __call__(self, task: Task, comm: Any = None) -> list[Block]:
+        """One block, or one for each sample if the batch as a whole raised."""
+        self._prepare(task.term, comm)
+        started = time.perf_counter()
+        batch = self.batch(task, comm)
+        try:
+            values = self._model.evaluate(task.term.indices, batch)
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:
+            return self._after_exception(task, batch, error)
+        failed = ~np.isfinite(values).all(axis=(0, 2)) if not np.isfinite(values).all() else None
+        if failed is not None:
+            row = int(failed.argmax())
+            if not self._settings.skip_failures:
+                cause = "it returned NaN" if np.isnan(values[:, row]).any() else "it returned infinity"
+                raise self.failure(task.term, task.samples[row], cause, batch.xi[row])
+            values = np.where(failed[:, None], np.nan, values)
+        return [Block(task.term, task.samples.start, values, time.perf_counter() - started)]
+
+    def _prepare(self, term: Term, comm: Any) -> None:
+        if (key := (term, 1 if comm is None else comm.size)) not in self._prepared:
+            self._model.prepare(term.indices, comm)
+            self._prepared.add(key)
+            # One thread a rank: small products gain nothing from more, and ranks would fight for cores.
+            self._thread_limits.append(_thread_pools(len(sys.modules)).limit(limits=1))
+
+    def _after_exception(self, task: Task, batch: Batch, error: Exception) -> list[Block]:
+        cause = traceback.format_exception_only(error)[-1].strip()
+        skip = self._settings.skip_failures
+        if len(task.samples) > 1:
+            blocks = [block for s in task.samples for block in self(Task(task.term, range(s, s + 1)))]
+            if skip:
+                return blocks
+            cause += f" (in a batch of {len(task.samples)} samples, none of which fails alone)"
+        # The other ranks of a group may be waiting inside the model, so a group cannot carry on.
+        elif skip and batch.comm is None:
+            return [Block(task.term, task.samples.start, np.empty((len(task.term.indices), 1, 0)), 0.0)]
+        raise self.failure(task.term, task.samples[0], cause, batch.xi[0]) from error
+
+    def failure(self, term: Term, sample: int, cause: str, inputs: Array | None = None) -> SampleError:
+        settings = self._settings
+        method = settings.method
+        if term.is_plain and any(term.finest):
+            method = "mc"
+        elif settings.layout(self._model.max_index).single_level:
+            method = "mlmc"
+        options = {"method": method, "points": settings.points.split()[0], "seed": settings.seed}
+        if settings.shifts > 1:
+            options["shifts"] = settings.shifts
+        call = ", ".join(f"{name}={value!r}" for name, value in options.items())
+        flags = " ".join(f"--{name} {value}" for name, value in options.items())
+        shown = (
+            "" if inputs is None else f"Its inputs: {np.array2string(inputs, threshold=12, precision=6)}\n"
+        )
+        return SampleError(
+            f"sample {sample} on index {term.finest} failed: {cause}\n{shown}"
+            f"Replay it with fenicsuq.replay(model, {term.finest}, {sample}, {call})\n"
+            f"or with: fenicsuq solve MODEL --index {','.join(map(str, term.finest))} --sample {sample} {flags}",
+            term.finest,
+            sample,
+            inputs,
+        )

@@ -1,0 +1,67 @@
+"""A line on standard error that says how a run is going."""
+
+import os
+import shutil
+import sys
+import time
+
+import numpy as np
+
+from fenicsuq.estimators.assessment import Assessment
+from fenicsuq.estimators.run import Run
+from fenicsuq.estimators.samples import Block
+from fenicsuq.runtime.launch import TERMINAL_VARIABLE
+
+_TERMINAL_SECONDS, _LOG_SECONDS, _SLOWEST_LOG_SECONDS = 0.1, 1.0, 60.0
+
+
+class Progress:
+    """Rewritten in place on a terminal; in a log, a new line now and then. By default only the first."""
+
+    def __init__(self, run: Run, show: bool | None):
+        self._run = run
+        self._in_place = sys.stderr.isatty() or TERMINAL_VARIABLE in os.environ
+        self._show = self._in_place if show is None else show
+        self._started = self._due = time.perf_counter()
+        self._error = "warming up"
+        self._work = self._done = 0.0
+
+    def begin_round(self, work: float) -> None:
+        self._work, self._done = work, 0.0
+        self._draw("setting up")
+
+    def advance(self, block: Block, work: float) -> None:
+        self._done += work
+        if self._show:
+            self._draw(
+                f"index {','.join(map(str, block.term.finest))}, round {self._done / self._work:.0%} done"
+            )
+
+    def observe(self, now: Assessment) -> None:
+        if self._show and self._run.settings.has_tolerance:
+            tolerance = self._run.settings.tolerance(now.value)
+            worst = np.argmax(now.rmse / np.maximum(tolerance, 1e-140))
+            self._error = f"error {now.rmse[worst]:.2e}, aim {tolerance[worst]:.2e}"
+
+    def close(self) -> None:
+        if self._show and self._in_place:
+            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+
+    def _draw(self, activity: str) -> None:
+        now = time.perf_counter()
+        if not self._show or now < self._due:
+            return
+        elapsed = now - self._started
+        samples = sum(held.seen for held in self._run.samples.values())
+        line = f"{elapsed:5.1f} s | {self._error} | {samples:,} samples | {activity}"
+        if self._in_place:
+            self._due = now + _TERMINAL_SECONDS
+            print(
+                f"\r\x1b[K{line[: shutil.get_terminal_size().columns - 1]}",
+                end="",
+                file=sys.stderr,
+                flush=True,
+            )
+        else:
+            self._due = now + min(max(_LOG_SECONDS, elapsed / 5), _SLOWEST_LOG_SECONDS)
+            print(line, file=sys.stderr, flush=True)

@@ -1,0 +1,78 @@
+"""A run without its samples as plain JSON values, as docs/store.md lays it down."""
+
+from dataclasses import asdict, fields
+from typing import Any
+
+from fenicsuq.estimators.run import ModelCard, Run, Stage, TermCard
+from fenicsuq.estimators.samples import Samples
+from fenicsuq.estimators.settings import INDEX_SETS, Settings
+from fenicsuq.estimators.targets import Exceedance, StandardDeviation
+from fenicsuq.estimators.terms import Plan, Term
+from fenicsuq.model import Curve
+
+_TARGETS = {"std": StandardDeviation, "exceedance": Exceedance}
+
+
+def encode_settings(settings: Settings) -> dict[str, Any]:
+    values = {field.name: getattr(settings, field.name) for field in fields(settings)}
+    return {
+        **values,
+        "target": _tagged(settings.target, _TARGETS),
+        "index_set": _tagged(settings.index_set, INDEX_SETS),
+        "cost": "user" if callable(settings.cost) else settings.cost,
+    }
+
+
+def encode(run: Run) -> dict[str, Any]:
+    return {
+        "model": asdict(run.model),
+        "settings": encode_settings(run.settings),
+        "positions": sorted(run.plan.positions),
+        "old": sorted(run.plan.old),
+        "terms": [
+            {**term._asdict(), "planned": count, **run.terms[term]._asdict()}
+            for term, count in sorted(run.plan.counts.items())
+        ],
+        "stop": run.stop,
+        "seconds": run.seconds,
+        "history": [stage._asdict() for stage in run.history],
+        "environment": run.environment,
+    }
+
+
+def decode(state: dict[str, Any], kept_bytes: float) -> Run:
+    model, given = _tuples(state["model"]), _tuples(state["settings"])
+    model["curve"] = model["curve"] and Curve(**model["curve"])
+    given["target"] = _untagged(given["target"], _TARGETS)
+    given["index_set"] = _untagged(given["index_set"], INDEX_SETS)
+    settings = Settings(**given)
+    rows = {Term(row["indices"], row["signs"]): row for row in _tuples(state["terms"])}
+    counts = {term: row["planned"] for term, row in rows.items()}
+    return Run(
+        ModelCard(**model),
+        settings,
+        Samples(settings.shifts, kept_bytes),
+        Plan(frozenset(_tuples(state["positions"])), counts, frozenset(_tuples(state["old"]))),
+        {term: TermCard(row["label"], row["dofs"], row["cost"]) for term, row in rows.items()},
+        state["stop"],
+        state["seconds"],
+        [Stage(**stage) for stage in _tuples(state["history"])],
+        state["environment"],
+    )
+
+
+def _tagged(value: Any, kinds: dict[str, Any]) -> dict[str, Any] | None:
+    return value and {
+        "kind": next(name for name, kind in kinds.items() if isinstance(value, kind)),
+        **asdict(value),
+    }
+
+
+def _untagged(value: dict[str, Any] | None, kinds: dict[str, Any]) -> Any:
+    return value and kinds[value.pop("kind")](**value)
+
+
+def _tuples(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _tuples(item) for key, item in value.items()}
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value

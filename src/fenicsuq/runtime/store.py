@@ -1,0 +1,202 @@
+"""The sample store: one SQLite file, in the format of docs/store.md."""
+
+import json
+import sqlite3
+import time
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from fenicsuq.errors import InputError, StoreError
+from fenicsuq.estimators.run import Run
+from fenicsuq.estimators.samples import Block
+from fenicsuq.runtime import run_format
+
+FORMAT = 1
+_APPLICATION_ID = int.from_bytes(b"FqUQ")
+_SCHEMA = (
+    "CREATE TABLE run (state TEXT NOT NULL, checksum INTEGER NOT NULL)",
+    "CREATE TABLE batches (indices TEXT NOT NULL, start INTEGER NOT NULL, samples INTEGER NOT NULL, "
+    "seconds REAL NOT NULL, outputs BLOB NOT NULL, checksum INTEGER NOT NULL)",
+)
+_SAME_ON_RESUME = ("seed", "method", "points", "shifts", "index_set")
+
+# Quick batches share a commit, so that the disk takes a small share of the time.
+_WORK_PER_COMMIT = 30
+_LONGEST_UNCOMMITTED_SECONDS = 0.25
+
+
+class Store:
+    """A store that is to be written stays locked until it is closed, or its process dies."""
+
+    def __init__(self, path: str | PathLike[str], *, write: bool):
+        self._path = Path(path)
+        self._fingerprint = ""
+        self._commit_due = 0.0
+        if self._path.is_dir() or not (self._path.parent.is_dir() if write else self._path.exists()):
+            problem = "is a folder" if self._path.is_dir() else "has no folder" if write else "does not exist"
+            raise InputError(f"the store {path} {problem}; check the path")
+        with self._refusing():
+            address = f"{self._path.absolute().as_uri()}?mode={'rwc' if write else 'rw'}"
+            self._db = sqlite3.connect(address, uri=True, timeout=1.0, isolation_level=None)
+        try:
+            with self._refusing():
+                self._db.execute("PRAGMA trusted_schema = OFF")
+                self._db.execute(f"PRAGMA locking_mode = {'EXCLUSIVE' if write else 'NORMAL'}")
+                self._db.execute("BEGIN EXCLUSIVE" if write else "BEGIN")
+                self._is_new = self._check_format()
+        except BaseException:
+            self._db.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: Any) -> None:
+        try:
+            if not self._is_new:
+                self._commit()
+        except StoreError:
+            if kind is None:
+                raise
+        finally:
+            self._db.close()
+
+    @contextmanager
+    def _refusing(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except (sqlite3.Error, ValueError, KeyError, TypeError, AttributeError) as error:
+            damaged = f"is damaged ({error}); restore it from a copy, or choose a new file"
+            cause = {
+                sqlite3.SQLITE_BUSY: "is in use by another run; wait for that to end, or choose another file",
+                sqlite3.SQLITE_NOTADB: "is damaged or no store at all; choose another file",
+                sqlite3.SQLITE_CANTOPEN: "cannot be opened; check its permissions",
+                sqlite3.SQLITE_READONLY: "cannot be written; check its permissions",
+            }.get(getattr(error, "sqlite_errorcode", 0) & 0xFF, damaged)
+            raise InputError(f"the store {self._path} {cause}") from None
+
+    def _check_format(self) -> bool:
+        """Whether the file is still empty."""
+        application, version = (self._one(f"PRAGMA {name}")[0] for name in ("application_id", "user_version"))
+        schema = tuple(sql for (sql,) in self._db.execute("SELECT sql FROM sqlite_schema ORDER BY rowid"))
+        if not (application or version or schema):
+            return True
+        if application != _APPLICATION_ID:
+            raise InputError(
+                f"{self._path} is a database of another program, not a store; choose another file"
+            )
+        if version > FORMAT:
+            raise InputError(
+                f"the store {self._path} has the newer format {version}, not {FORMAT}; upgrade fenicsuq"
+            )
+        # Views and triggers are code, so a file with any is not read.
+        if version != FORMAT or schema != _SCHEMA or self._one("PRAGMA quick_check") != ("ok",):
+            raise ValueError("its tables are not as they were written")
+        return False
+
+    def _one(self, query: str) -> Any:
+        return self._db.execute(query).fetchone()
+
+    def _state(self) -> dict[str, Any]:
+        text, checksum = self._one("SELECT state, checksum FROM run")
+        if zlib.crc32(text.encode()) != checksum:
+            raise ValueError("its settings fail their checksum")
+        return json.loads(text)
+
+    def load(self, kept_bytes: float) -> Run:
+        if self._is_new:
+            raise InputError(f"the store {self._path} is empty; start a run with it first")
+        with self._refusing():
+            run = run_format.decode(self._state(), kept_bytes)
+            self._read_samples(run)
+        return run
+
+    def resume(self, run: Run, fingerprint: str) -> None:
+        """Give a new run the stored plan and samples, if they are its own."""
+        self._fingerprint = fingerprint
+        if self._is_new:
+            return
+        with self._refusing():
+            state = self._state()
+            if state["fingerprint"] != fingerprint:
+                raise InputError(
+                    f"the store {self._path} belongs to another model than this one: the forms, mesh, fields or "
+                    f"parameters of its {state['model']['name']!r} differ; undo the change, or choose a new file"
+                )
+            stored = run_format.decode(state, 0)
+            for name in _SAME_ON_RESUME:
+                if (then := getattr(stored.settings, name)) != (now := getattr(run.settings, name)):
+                    raise InputError(
+                        f"the store {self._path} was made with {name} {then}, not {now}; use the same, or a new file"
+                    )
+            if any(old > new for old, new in zip(stored.model.max_index, run.model.max_index, strict=True)):
+                raise InputError(
+                    f"the store {self._path} was made with more levels; use as many, or a new file"
+                )
+            run.plan, run.terms = stored.plan, stored.terms
+            self._read_samples(run)
+
+    def _read_samples(self, run: Run) -> None:
+        terms = {json.dumps(term.indices): term for term in run.terms}
+        query = "SELECT indices, start, samples, seconds, outputs, checksum FROM batches ORDER BY rowid"
+        for indices, start, count, seconds, outputs, checksum in self._db.execute(query):
+            if _checksum(indices, start, count, outputs) != checksum:
+                raise ValueError("a batch of samples fails its checksum")
+            values = np.frombuffer(outputs, dtype="<f8").reshape(len(terms[indices].indices), count, -1)
+            run.samples.add(Block(terms[indices], start, values, seconds))
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            if not self._db.in_transaction:
+                self._db.execute("BEGIN")
+            yield
+        except sqlite3.Error as error:
+            with suppress(sqlite3.Error):
+                self._db.rollback()
+            raise StoreError(
+                f"cannot write to the store {self._path} ({error}); the disk may be full. The earlier samples are "
+                "intact: make room, and the same command resumes"
+            ) from None
+
+    def save(self, run: Run) -> None:
+        """Replace the state of the run. It is committed no later than the batches that follow it."""
+        state = {"fingerprint": self._fingerprint, **run_format.encode(run)}
+        text = json.dumps(state, default=lambda number: number.item())
+        with self._writing():
+            if self._is_new:
+                self._db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+                self._db.execute(f"PRAGMA user_version = {FORMAT}")
+                for table in _SCHEMA:
+                    self._db.execute(table)
+                self._is_new = False
+            self._db.execute("DELETE FROM run")
+            self._db.execute("INSERT INTO run VALUES (?, ?)", (text, zlib.crc32(text.encode())))
+
+    def add(self, block: Block) -> None:
+        place = json.dumps(block.term.indices), block.start, block.stop - block.start
+        outputs = block.values.astype("<f8", copy=False).tobytes()
+        with self._writing():
+            row = (*place, block.seconds, outputs, _checksum(*place, outputs))
+            self._db.execute("INSERT INTO batches VALUES (?, ?, ?, ?, ?, ?)", row)
+        if time.perf_counter() >= self._commit_due:
+            self._commit()
+
+    def _commit(self) -> None:
+        started = time.perf_counter()
+        with self._writing():
+            self._db.execute("COMMIT")
+        now = time.perf_counter()
+        self._commit_due = now + min(_WORK_PER_COMMIT * (now - started), _LONGEST_UNCOMMITTED_SECONDS)
+
+
+def _checksum(indices: str, start: int, samples: int, outputs: bytes) -> int:
+    return zlib.crc32(outputs, zlib.crc32(f"{indices} {start} {samples}".encode()))

@@ -1,0 +1,58 @@
+"""Users' generating vectors, and the layouts that their files come in."""
+
+import re
+from collections.abc import Iterable
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from fenicsuq.errors import InputError
+from fenicsuq.sampling.points import Bits
+from fenicsuq.text_files import read_text
+
+_SEPARATORS = re.compile(r"""[ \t,;|"'\[\]]+""")
+_NUMBER = re.compile(r"[-+]?\.?\d")
+_WHOLE_NUMBER = re.compile(r"\+?(\d+)(?:\.0*)?")
+
+
+def check_generating_vector(entries: Iterable[Any], source: str) -> Bits:
+    vector = list(entries)
+    if not vector:
+        raise InputError(f"{source} holds no numbers; give one odd integer for each dimension")
+    for place, entry in enumerate(vector, start=1):
+        # An even entry would make its coordinate repeat.
+        if not (isinstance(entry, int | np.integer) and 0 < entry < 2**63 and entry % 2):
+            raise InputError(
+                f"{source}: entry {place} is {entry}, but a lattice in base 2 needs odd positive integers"
+            )
+    return np.array(vector, dtype=np.uint64)
+
+
+def read_generating_vector(path: str | PathLike[str]) -> Bits:
+    """Read a list, rows of `dimension entry` (Kuo), or a list after its length and size (LDData)."""
+    rows = _read_rows(path)
+    if len(rows) > 1 and all(len(row) == 2 for row in rows):
+        if [row[0] - rows[0][0] for row in rows] != list(range(len(rows))):
+            raise InputError(f"{path}: of two columns, the first must number the dimensions 1, 2, 3, ...")
+        rows = [row[1:] for row in rows]
+    elif any(len(row) != len(rows[0]) for row in rows[:-1]) or (rows and len(rows[-1]) > len(rows[0])):
+        raise InputError(f"{path}: the rows differ in length; write one integer a line, without separators")
+    entries = [entry for row in rows for entry in row]
+    if len(entries) > 2 and entries[0] == len(entries) - 2 and entries[1] % 2 == 0:
+        entries = entries[2:]
+    return check_generating_vector(entries, str(path))
+
+
+def _read_rows(path: str | PathLike[str]) -> list[list[int]]:
+    rows: list[list[int]] = []
+    for number, line in enumerate(read_text(path).split("\n"), start=1):
+        words = [word for word in _SEPARATORS.split(line.partition("#")[0].strip()) if word]
+        is_heading = not rows and not all(_NUMBER.match(word) for word in words)
+        if not words or (is_heading and not _NUMBER.match(words[0])):
+            continue
+        matches = [_WHOLE_NUMBER.fullmatch(word) for word in words]
+        if None in matches:
+            raise InputError(f"{path}, line {number}: {words[matches.index(None)]!r} is not a whole number")
+        rows.append([int(match[1]) for match in matches if match])
+    return rows

@@ -1,0 +1,78 @@
+"""Randomly shifted extensible rank-1 lattices."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cache, lru_cache
+from os import PathLike
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fenicsuq.cache import digest
+from fenicsuq.errors import InputError, require_count
+from fenicsuq.sampling.generating_vector import check_generating_vector, read_generating_vector
+from fenicsuq.sampling.points import Bits, Stream, pad_with_random, qmcpy_table, to_open_cube
+
+_REVERSED_BYTES = np.array([int(f"{byte:08b}"[::-1], 2) for byte in range(256)], dtype=np.uint8)
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """A lattice sequence in base 2 (Blondeel et al. 2020, equation 15).
+
+    generating_vector: odd integers, or a file of them. By default Kuo's, of 9125 dimensions.
+    tent: fold every coordinate by 1 - |2x - 1|, which is of higher order for smooth integrands.
+    max_points: how many points the vector was built for. Then the rule starts over under new shifts.
+    """
+
+    generating_vector: Sequence[int] | str | PathLike[str] | None = None
+    tent: bool = False
+    max_points: int = 2**20
+    _vector: Bits = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        require_count("max_points", self.max_points, least=2)
+        if self.max_points & (self.max_points - 1):
+            raise InputError(f"max_points must be a power of two, not {self.max_points}")
+        if self.generating_vector is None:
+            vector = _kuo_vector()
+        elif isinstance(self.generating_vector, str | PathLike):
+            vector = read_generating_vector(self.generating_vector)
+        else:
+            vector = check_generating_vector(self.generating_vector, "the generating vector")
+        object.__setattr__(self, "_vector", vector)
+
+    @property
+    def higher_order(self) -> bool:
+        return self.tent
+
+    def uniform(self, stream: Stream, samples: range, dimension: int) -> NDArray[np.float64]:
+        vector = self._vector[:dimension]
+        numbers, shifts = stream.numbers_and_shifts(samples)
+        laps, numbers = np.divmod(numbers, np.uint64(self.max_points))
+        bits = _radical_inverse(numbers)[:, None] * vector
+        for lap in range(int(laps[0]), int(laps[-1]) + 1):
+            rows = slice(*np.searchsorted(laps, [lap, lap + 1]))
+            bits[rows] += _random_shifts(stream, lap, len(vector))[shifts[rows]]
+        points = to_open_cube(pad_with_random(bits, stream, samples, dimension))
+        return 1 - np.abs(2 * points - 1) if self.tent else points
+
+    def description(self) -> str:
+        name = "tent" if self.tent else "lattice"
+        if self.generating_vector is None and self.max_points == Lattice.max_points:
+            return name
+        return f"{name} (vector {digest(self._vector, self.max_points)[:12]})"
+
+
+@cache
+def _kuo_vector() -> Bits:
+    return np.array(qmcpy_table("lattice/generating_vectors/kuo.lattice-33002-1024-1048576.9125.npy"))
+
+
+@lru_cache(maxsize=64)
+def _random_shifts(stream: Stream, lap: int, dimension: int) -> Bits:
+    return stream.randomisation(lap, (stream.shifts, dimension))
+
+
+def _radical_inverse(numbers: Bits) -> Bits:
+    return _REVERSED_BYTES[numbers.view(np.uint8)].view(np.uint64).byteswap()

@@ -1,0 +1,89 @@
+"""What all point sets share: streams of randomness, and independent random points."""
+
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Bits = NDArray[np.uint64]
+"""Coordinates in [0, 1) as 64-bit binary fractions, so that sums wrap around by themselves."""
+
+_POINTS, _RANDOMISATION, _NOISE = range(3)
+
+
+@dataclass(frozen=True)
+class Stream:
+    """One independent sequence of samples. Sample s is point s // shifts under shift s % shifts."""
+
+    seed: int
+    key: tuple[int, ...]
+    shifts: int = 1
+
+    def _source(self, *purpose: int) -> np.random.PCG64:
+        key = (len(self.key), *self.key, *purpose)
+        return np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=key))
+
+    def random_bits(self, samples: range, dimension: int) -> Bits:
+        """(samples, dimension), whatever other samples are drawn with them."""
+        return self._source(_POINTS).advance(samples.start * dimension).random_raw((len(samples), dimension))
+
+    def randomisation(self, number: int, shape: tuple[int, ...]) -> Bits:
+        """Bits for the random shifts or scrambles of a rule; each `number` is independent."""
+        return self._source(_RANDOMISATION, number).random_raw(shape)
+
+    def noise(self, sample: int) -> np.random.Generator:
+        return np.random.Generator(self._source(_NOISE, sample))
+
+    def numbers_and_shifts(self, samples: range) -> tuple[Bits, NDArray[np.intp]]:
+        numbers, shifts = np.divmod(np.arange(samples.start, samples.stop), self.shifts)
+        return numbers.astype(np.uint64), shifts
+
+
+@runtime_checkable
+class PointSet(Protocol):
+    """A rule for points in the open unit cube."""
+
+    @property
+    def higher_order(self) -> bool:
+        """Whether it converges faster than 1 / n, which it does only at powers of two."""
+
+    def uniform(self, stream: Stream, samples: range, dimension: int) -> NDArray[np.float64]:
+        """(samples, dimension)"""
+
+    def description(self) -> str:
+        """Equal for equal rules; a store keeps it."""
+
+
+@dataclass(frozen=True)
+class RandomPoints:
+    """Independent uniform points."""
+
+    higher_order = False
+
+    def uniform(self, stream: Stream, samples: range, dimension: int) -> NDArray[np.float64]:
+        return to_open_cube(stream.random_bits(samples, dimension))
+
+    def description(self) -> str:
+        return "random"
+
+
+def to_open_cube(bits: Bits) -> NDArray[np.float64]:
+    """Midpoints of 2^52 equal intervals: never 0, 1/2 or 1, so no input is ever infinite."""
+    return ((bits >> np.uint64(11)) | np.uint64(1)).view(np.int64) * 2.0**-53
+
+
+def pad_with_random(bits: Bits, stream: Stream, samples: range, dimension: int) -> Bits:
+    """Fill the coordinates beyond a rule's last with random ones, which keeps the estimate unbiased."""
+    missing = dimension - bits.shape[1]
+    return np.hstack([bits, stream.random_bits(samples, missing)]) if missing else bits
+
+
+def qmcpy_table(name: str) -> Bits:
+    """A table that ships with QMCPy, read without the second that importing QMCPy takes."""
+    package = find_spec("qmcpy")
+    if package is None or package.origin is None:
+        raise ImportError("lattices and Sobol' nets need QMCPy's tables: pip install qmcpy")
+    return np.load(Path(package.origin).parent / "discrete_distribution" / name, mmap_mode="r")
