@@ -92,6 +92,8 @@ def _krylov_solver(matrix: Any, options: Mapping | None) -> Any:
     try:
         ksp.setFromOptions()
     except PETSc.Error:
+        for key in options:
+            del PETSc.Options(prefix)[key]
         raise InputError(f"PETSc does not accept the options {dict(options)}") from None
     return ksp
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any
 
 from fenicsuq.errors import InputError, require_choice, require_count
@@ -15,6 +15,7 @@ from fenicsuq.model import Index
 
 type Quadrature = int | Sequence[int] | Callable[[int], int] | None
 
+_MOST_COUNTS = 1000
 _MAX_DEGREE = {1: 30, 2: 20, 3: 8}  # beyond these FFCx takes hours over one form
 _MAX_QUADRATURE = {1: 200, 2: 80, 3: 40}
 
@@ -129,7 +130,7 @@ def mesh_hierarchy(
 
 def rising(name: str, counts: Any) -> list[int]:
     """The counts as a list, after a check that each is above the last."""
-    listed = list(counts) if isinstance(counts, Iterable) else []
+    listed = list(islice(counts, _MOST_COUNTS)) if isinstance(counts, Iterable) else []
     for count in listed:
         require_count(f"each of the {name}", count)
     if not listed or any(low >= high for low, high in pairwise(listed)):

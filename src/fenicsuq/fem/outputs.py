@@ -58,10 +58,9 @@ class Outputs:
         self._evaluators: dict[str, Callable[[], Any]] = {}
 
     @property
-    def meshes(self) -> dict[str, Mesh]:
-        """The mesh of each output that is a whole field."""
+    def whole_fields(self) -> dict[str, PointValues]:
         points = {name: output for name, output in self._given.items() if isinstance(output, PointValues)}
-        return {name: output.mesh for name, output in points.items() if output.mesh is not None}
+        return {name: output for name, output in points.items() if output.mesh is not None}
 
     def prepare(self) -> None:
         """Compile all that `evaluate` needs."""

@@ -42,7 +42,10 @@ class OwnLoop(Problem):
         return self
 
     def _outputs(self, level: Level) -> Any:
-        return None
+        raise NotImplementedError("its outputs are numbers already")
+
+    def _whole_fields(self, level: Level) -> dict[str, Any]:
+        return {}
 
     def _output_names(self, level: Level) -> list[str]:
         return [entry for name, array in self._example.items() for entry in entry_names(name, array.shape)]

@@ -8,7 +8,8 @@ from typing import Any, Protocol
 from fenicsuq.fem.coefficients import Values as Values
 from fenicsuq.fem.discretisation import Discretisation
 from fenicsuq.fem.level import Level
-from fenicsuq.fem.outputs import Outputs
+from fenicsuq.fem.outputs import Outputs, entry_names
+from fenicsuq.fem.points import PointValues
 from fenicsuq.model import Array
 
 ROUTES = ("auto", "general", "batched")
@@ -55,3 +56,8 @@ class Problem(ABC):
 
     def _output_names(self, level: Level) -> list[str]:
         return self._outputs(level).names
+
+    def _whole_fields(self, level: Level) -> dict[str, PointValues]:
+        """The outputs that are whole fields, as far as they go by their plain names."""
+        names, fields = set(self._output_names(level)), self._outputs(level).whole_fields
+        return {name: field for name, field in fields.items() if entry_names(name, field.shape)[0] in names}

@@ -19,6 +19,7 @@ from fenicsuq.fem.hierarchy import Hierarchy, rising
 from fenicsuq.fem.level import Level
 from fenicsuq.fem.level_fields import LevelField, ModelField
 from fenicsuq.fem.own_loop import OwnLoop
+from fenicsuq.fem.points import PointValues
 from fenicsuq.fem.problem import ROUTES, Problem, Solver, Work
 from fenicsuq.fields.field import Field, interleave
 from fenicsuq.model import Array, Batch, Curve, Index, Model
@@ -250,6 +251,10 @@ class UFLModel(Model):
     def output_names(self) -> Sequence[str]:
         level, problem, _ = self._coarsest
         return problem._output_names(level)
+
+    def _whole_fields(self) -> dict[str, PointValues]:
+        level, problem, _ = self._coarsest
+        return problem._whole_fields(level)
 
     def describe(self, index: Index) -> str:
         words = [self._levels._describe(self._level_index(index))]

@@ -10,7 +10,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from scipy import sparse
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from fenicsuq.fem.batched_route.cell_tables import padded
 from fenicsuq.fem.batched_route.integrals import TabulatedIntegral
@@ -120,32 +119,18 @@ class Loads:
             with suppress(Unservable):
                 self._tabulated, random = tabulated_vector(level, random), ufl.Form([])
         self._scaled: list[tuple[Any, Array]] = []
-        others = None if random.empty() else random
+        others = random
         for point in points:
-            if not all(
-                level._fields[name].is_scalar for name in level._random_in(point.expression)
-            ) or not self._add_scaled(space, point):
+            terms = _by_parameters(level, point.expression)
+            if terms is None:
                 others = point + others
-        self._others = None if others is None else Load(level, space, others)
-
-    def _add_scaled(self, space: Any, point: Any) -> bool:
-        """Take a point load apart into steady ones times functions of parameters, if it is such a sum."""
-        level = self._level
-        terms = separate(in_scalars(point.expression), lambda t: bool(level._random_in(t)), expand=True)
-        factors = [product(atoms) for atoms in terms]
-        if any(
-            not isinstance(t, ufl.Constant | ufl.classes.ConstantValue | ufl.classes.MultiIndex)
-            for f in factors
-            for t in traverse_unique_terminals(f)
-        ):
-            return False
-        for factor, expression in zip(factors, terms.values(), strict=True):
-            vector = Load(level, space, replace(point, expression=expression)).vector()[:, None]
-            if level._random_in(factor):
-                self._scaled.append((factor, vector))
-            else:
-                self._steady = self._steady + float(factor) * vector
-        return True
+            for factor, expression in terms or ():
+                vector = Load(level, space, replace(point, expression=expression)).vector()[:, None]
+                if level._random_in(factor):
+                    self._scaled.append((factor, vector))
+                else:
+                    self._steady = self._steady + vector
+        self._others = None if others is random and random.empty() else Load(level, space, others)
 
     def vectors(self, values: Values, samples: int) -> Array:
         """(dofs, samples), or (dofs, 1) if they are all the same."""
@@ -157,6 +142,15 @@ class Loads:
         if self._others is not None:
             total = total + _one_by_one(self._level, values, samples, self._others.vector)
         return total
+
+
+def _by_parameters(level: Level, expression: Any) -> list[tuple[Any, Any]] | None:
+    """A point load as functions of random parameters times steady loads; None if it is no such sum."""
+    terms = separate(in_scalars(expression), lambda terminal: bool(level._random_in(terminal)), expand=True)
+    varying = ufl.Coefficient, ufl.Argument, ufl.classes.GeometricQuantity
+    if any(ufl.algorithms.extract_type(atom, varying) for atoms in terms for atom in atoms):
+        return None
+    return [(product(atoms), steady) for atoms, steady in terms.items()]
 
 
 class BoundaryValues:

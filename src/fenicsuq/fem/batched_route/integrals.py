@@ -68,7 +68,7 @@ class TabulatedIntegral:
         return [out[:, i * points : (i + 1) * points].transpose(2, 0, 1).copy() for i in range(count)]
 
     def _one_by_one(self, coefficients: dict[tuple[int, ...], Any]) -> Terms:
-        """A factor for each operator or pair of them: there would be many more if they were multiplied out."""
+        """A factor for each operator or pair of them: multiplied out, there would be many more."""
         terms: Terms = {}
         for numbers in dict.fromkeys(tuple(sorted(numbers)) for numbers in coefficients):
             one, other = (coefficients.get(order, ufl.zero()) for order in (numbers, numbers[::-1]))
@@ -80,6 +80,7 @@ class TabulatedIntegral:
         if self._patch.entities.ndim == 2:
             arrays = [*arrays, self._patch.entities[:, 1]]
         if self._test.ufl_function_space().element.needs_dof_transformations:
+            self._level.mesh.topology.create_entity_permutations()
             arrays = [*arrays, self._level.mesh.topology.get_cell_permutation_info()[self.cells]]
         return congruent_cells(self._level, *arrays, cells=self.cells)
 
