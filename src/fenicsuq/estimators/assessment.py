@@ -14,7 +14,8 @@ from fenicsuq.model import Array, Index
 
 # A run stops the first time that its variance looks small enough, which favours estimates that are too
 # low. A margin of this many standard deviations of the estimate makes up for it.
-_MARGIN = 2.0
+_MARGIN = 1.7
+_MOST_BORROWED_KURTOSIS = 100
 _WEIGHT_OF_NEIGHBOURS = 4
 
 
@@ -31,15 +32,15 @@ class Assessment:
         self.inherited: list[Omission] = []
         """Bias that these differences do not show. Set it before reading the error."""
 
-        estimates = {
-            term: moments[term].variance_of_mean() for term in {*self.summands, *self.differences.values()}
-        }
-        self.variances = {term: variance for term, (variance, _) in estimates.items()}
+        terms = (*self.summands, *self.differences.values())
+        self.variances = {term: moments[term].variance_of_mean for term in terms}
         """Of each term's mean."""
         self._borrow_from_neighbours()
 
         self.value: Array = np.sum([moments[term].mean for term in self.summands], axis=0)
-        doubt = np.sum([self.variances[term] ** 2 * estimates[term][1] for term in self.summands], axis=0)
+        # Few samples hide heavy tails, so the differences are given those of the term with the most.
+        tails = np.minimum(moments[self.summands[0]].kurtosis, _MOST_BORROWED_KURTOSIS)
+        doubt = np.sum([self.variances[t] ** 2 * moments[t].doubt(tails) for t in self.summands], axis=0)
         self.variance: Array = np.sum([self.variances[term] for term in self.summands], axis=0)
         self.variance += _MARGIN * np.sqrt(doubt)
 

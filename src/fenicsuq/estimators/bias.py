@@ -33,9 +33,7 @@ def omissions(means: Mapping[Index, Array], errors: Mapping[Index, Array], limit
     # Noise would add up over many mixed differences, and it is part of the sampling error already.
     sizes = {position: np.maximum(np.abs(means[position]) - errors[position], 0) for position in means}
     axes = {
-        d: _Axis(means, errors, directions, d)
-        for d in range(directions)
-        if on_axis(directions, d, 1) in means
+        d: _Axis(means, errors, limit, d) for d in range(directions) if on_axis(directions, d, 1) in means
     }
     found = [Omission(axis.end, d, axis.beyond[-1]) for d, axis in axes.items()]
     for position in means:
@@ -69,19 +67,19 @@ def _bound_by_box(means: Mapping[Index, Array], errors: Mapping[Index, Array], l
         slabs = [[p for p in box if p[d] == level] for level in range(1, corner[d] + 1)]
         sums = np.array([sum(means[p] for p in slab) for slab in slabs])
         noise = np.sqrt([sum(errors[p] ** 2 for p in slab) for slab in slabs])
-        bound += decay.tail(sums, noise)
+        bound += decay.tail(sums, noise, corner[d] == limit[d])
     return _BOX_MARGIN * bound
 
 
 class _Axis:
     """The differences along one axis, from level 1 on."""
 
-    def __init__(self, means: Mapping[Index, Array], errors: Mapping[Index, Array], directions: int, d: int):
+    def __init__(self, means: Mapping[Index, Array], errors: Mapping[Index, Array], limit: Index, d: int):
         length = max(position[d] for position in means)
-        line = [on_axis(directions, d, level) for level in range(1, length + 1)]
+        line = [on_axis(len(limit), d, level) for level in range(1, length + 1)]
         self.end = line[-1]
         self.sizes = np.abs([means[position] for position in line])
-        tail = decay.tail(self.sizes, np.array([errors[position] for position in line]))
+        tail = decay.tail(self.sizes, np.array([errors[position] for position in line]), length == limit[d])
         self.beyond = np.cumsum([tail, *self.sizes[:0:-1]], axis=0)[::-1]
         """(levels, outputs): the sum of all differences after each level."""
 

@@ -23,8 +23,11 @@ _MOST_AFTER_DROP = 1.5
 _SAFETY = 1.1
 
 
-def tail(means: Array, errors: Array) -> Array:
-    """(levels 1 to L, outputs) means of differences and their standard errors -> (outputs,)"""
+def tail(means: Array, errors: Array, is_last: bool) -> Array:
+    """(levels 1 to L, outputs) means of differences and their standard errors -> (outputs,)
+
+    is_last: the model has no level beyond L.
+    """
     sizes = np.abs(means)
     estimate = _extrapolate(sizes, errors)
     if len(sizes) < 2:
@@ -33,8 +36,13 @@ def tail(means: Array, errors: Array) -> Array:
     dropped = (sizes[-1] < _SUDDEN_DROP * ratio * sizes[-2]) & (sizes[-2] > 2 * errors[-2])
     if not dropped.any():
         return estimate
-    # A difference that vanishes out of turn may be a coincidence, and then it has removed no bias.
-    before = np.minimum(_extrapolate(sizes[:-1], errors[:-1]), _MOST_AFTER_DROP * sizes[-2])
+    # A difference that vanishes out of turn may be a coincidence. While one more level can settle that,
+    # assume that it removed no bias; where none can, that it was as large as its predecessors suggest.
+    if is_last and len(sizes) > 2:
+        before = _extrapolate(np.vstack([sizes[:-1], ratio * sizes[-2]]), errors)
+    else:
+        before = _extrapolate(sizes[:-1], errors[:-1])
+    before = np.minimum(before, _MOST_AFTER_DROP * sizes[-2])
     return np.where(dropped, np.maximum(estimate, before), estimate)
 
 

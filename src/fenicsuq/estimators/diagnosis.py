@@ -117,7 +117,7 @@ def _projected_seconds(pilot: Summary, tolerance: Array, finest: Index, model: M
         moments = held.finest if plain else held.difference
         decay = 1.0 if plain else 2.0 ** -np.dot(beta, np.subtract(index, near))
         random = np.max(2 * moments.variance / tolerance**2) * decay
-        lattice = np.max(2 * moments.variance_of_mean()[0] / tolerance**2) * decay * held.seen**_QMC_RATE
+        lattice = np.max(2 * moments.variance_of_mean / tolerance**2) * decay * held.seen**_QMC_RATE
         work = _work(Term.plain(index) if plain else layout.difference(index), model) / _work(term, model)
         return random, lattice, held.seconds / held.seen * work
 

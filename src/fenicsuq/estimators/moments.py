@@ -68,12 +68,19 @@ class Moments:
         central = fourth - 4 * m * third + 6 * m**2 * second - 3 * m**4
         return np.divide(central, spread, out=np.full_like(m, 3.0), where=spread > 0)
 
-    def variance_of_mean(self) -> tuple[Array, Array | float]:
-        """Its estimate, and the relative variance of that estimate."""
+    @property
+    def variance_of_mean(self) -> Array:
         if self.independent:
-            doubt = (np.maximum(self.kurtosis, 3) - 1) / max(self.count - 1, 1)
-            return self.variance / self.count + self.unseen_variance, doubt
-        shifts = len(self._shift_counts)
+            return self.variance / self.count + self.unseen_variance
         shift_means = self._shift_sums / self._shift_counts[:, None]
         # Blondeel et al. 2020, equation 18.
-        return shift_means.var(axis=0, ddof=1) / shifts + self.unseen_variance, 2 / (shifts - 1)
+        return shift_means.var(axis=0, ddof=1) / len(shift_means) + self.unseen_variance
+
+    def doubt(self, kurtosis: Array) -> Array:
+        """The relative variance of `variance_of_mean`, if the samples' kurtosis is at least `kurtosis`."""
+        excess = np.maximum(np.maximum(self.kurtosis, kurtosis) - 3, 0)
+        if self.independent:
+            return (2 + excess) / max(self.count - 1, 1)
+        # QMC removes the smooth part of the error. The tails remain, and average out only slowly.
+        shifts = len(self._shift_counts)
+        return (2 + excess / np.sqrt(self.count / shifts)) / (shifts - 1)
