@@ -61,7 +61,7 @@ def cantilever(level, yield_stress):
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="seconds")
-result = fq.estimate(cantilever, rtol=0.1 if parser.parse_args().quick else 0.01)
+result = fq.estimate(cantilever, rtol=0.1 if parser.parse_args().quick else 0.02)
 if MPI.COMM_WORLD.rank == 0:
     print(result)
     Path("results").mkdir(exist_ok=True)

@@ -17,7 +17,7 @@ options = parser.parse_args()
 
 output = "settlement at 100%"
 slope = fq.built_in("slope", terms=210, degrees=[3, 5, 7])
-result = fq.estimate(slope, tol=0.05 if options.quick else 0.005, target=fq.Exceedance(options.limit, output))
+result = fq.estimate(slope, tol=0.1 if options.quick else 0.015, target=fq.Exceedance(options.limit, output))
 
 if MPI.COMM_WORLD.rank == 0:
     probability, rare = result.exceedance(options.limit, output), result.quantile(0.95, output)

@@ -42,13 +42,13 @@ for (smoothness, published), panel in zip(PUBLISHED_MEANS.items(), panels, stric
         point=(14.636, 11.825),
         mesh=options.mesh,
     )
-    for points in ("lattice", "sobol", "tent", "sobol2"):
+    for points, style in {"lattice": "o-", "sobol": "x:", "tent": "s-", "sobol2": "+:"}.items():
         # Through the store, each count goes on from the samples of the one before.
         settings = {"method": "qmc", "points": points, "shifts": SHIFTS, "store": store}
         runs = [fq.estimate(slope, samples=SHIFTS * int(count), **settings) for count in counts]
         errors, mean = [run.sampling_error[-1] for run in runs], runs[-1].mean[-1]
         rate = -np.polyfit(np.log(counts), np.log(errors), 1)[0]
-        panel.loglog(counts, errors, marker="o", label=f"{points}, rate {rate:.2f}")
+        panel.loglog(counts, errors, style, label=f"{points}, rate {rate:.2f}")
         if is_root:
             store.unlink()
             offset = f", {mean / published - 1:+.2%} from the published one" if options.mesh else ""
@@ -56,7 +56,7 @@ for (smoothness, published), panel in zip(PUBLISHED_MEANS.items(), panels, stric
                 f"nu {smoothness:2g} {points:8} rate {rate:.2f}, mean {mean:.8f} ± {errors[-1]:.1e}{offset}"
             )
     panel.set(title=f"Smoothness {smoothness:g}", xlabel=f"points for each of {SHIFTS} shifts")
-    panel.legend()
+    panel.legend(loc="lower left")
 
 if is_root:
     panels[0].set_ylabel("sampling error of the settlement (m)")
