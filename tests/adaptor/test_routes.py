@@ -1,0 +1,240 @@
+"""The batched route against the general one, and both against exact solutions."""
+
+import numpy as np
+import pytest
+import ufl
+from adaptor_support import arguments, inputs, laplace, lognormal, plate, solve, square, uneven
+from dolfinx import fem
+
+import fenicsuq as fq
+from fenicsuq.fem.batched_route import integrals, solvers
+from fenicsuq.fem.batched_solver import BatchedSolver
+from fenicsuq.model import Batch
+
+LEVELS = fq.h_hierarchy(uneven((4, 4), "triangle"), 1)
+PARAMETER = fq.RandomParameter(fq.LogNormal(2, 0.3))
+slow = pytest.mark.slow
+
+
+def model_of(function, route="auto", levels=LEVELS):
+    return fq.ufl_model(levels, k=lognormal(), c=lognormal(3), t=PARAMETER, route=route)(function)
+
+
+def on_left(level, a, load, value=0.0):
+    bcs = [level.dirichlet("left", value)]
+    return fq.LinearProblem(a, load, bcs=bcs, outputs=lambda uh: {"u": fq.at(uh, [(0.7, 0.4), (1, 1)])})
+
+
+def everything(level, k, c, t):
+    u, v = arguments(level.space)
+    x = level.x
+    conductivity = ufl.as_matrix([[ufl.exp(k * x[0]) + 1, 0.1 / c], [0.1 / c, t * (1 + x[1])]])
+    a = ufl.dot(conductivity * ufl.grad(u), ufl.grad(v)) * level.dx + t * u * v * level.ds("top")
+    a += ufl.conditional(k > 1, k, c) * u * v * level.dx("east")
+    load = c * v * level.dx("west") + t * v * level.ds("right") + fq.at((1 + t**2) * v, (0.3, 0.6))
+    return on_left(level, a, load, t * x[1])
+
+
+def elasticity(level, k, c, t):
+    u, v = arguments(level.vector_space)
+    dim, poisson = len(level.x), 0.4 * c / (1 + c)
+    shear, lame = k / (2 * (1 + poisson)), k * poisson / ((1 + poisson) * (1 - 2 * poisson))
+    stress = 2 * shear * ufl.sym(ufl.grad(u)) + lame * ufl.div(u) * ufl.Identity(dim)
+    return fq.LinearProblem(
+        ufl.inner(stress, ufl.grad(v)) * level.dx,
+        -t * ufl.dot(level.normal, v) * level.ds("top"),
+        bcs=[level.dirichlet("left", (0.1,) * dim), level.dirichlet("right", 0.0, component=0)],
+        outputs=lambda uh: {"u": fq.at(uh, (0.7,) * dim), "energy": k * laplace(uh, uh) * level.dx},
+    )
+
+
+def loads_sample_by_sample(level, k, c, t):
+    u, v = arguments(level.space)
+    return on_left(level, k * laplace(u, v) * level.dx, c * v * level.ds("top") - fq.at(k * v, (0.3, 0.6)))
+
+
+def unnamed_measures(level, k, c, t):
+    u, v = arguments(level.space)
+    return on_left(level, k * laplace(u, v) * ufl.dx + u * v * level.dx("east") + u * v * ufl.ds, v * ufl.dx)
+
+
+def edge_elements(level, k, c, t):
+    u, v = arguments(level.function_space(("N1curl", 2)))
+    a = (ufl.inner(ufl.curl(u), ufl.curl(v)) / k + c * ufl.inner(u, v)) * level.dx
+    return fq.LinearProblem(a, level.x[1] * v[0] * level.dx, outputs=lambda uh: {"u": fq.at(uh, (0.7, 0.4))})
+
+
+def nonlinear_diffusion(level, k, c, t):
+    u, v = fem.Function(level.space), ufl.TestFunction(level.space)
+    residual = k * (1 + u**2) * laplace(u, v) * level.dx + 0.1 * u**4 * v * level.ds("top")
+    residual -= fq.at(t * v, (0.3, 0.6))
+    bcs = [level.dirichlet("left", 1.0)]
+    return fq.NonlinearProblem(residual, u, bcs=bcs, outputs=lambda uh: {"u": fq.at(uh, (0.7, 0.4))})
+
+
+def hyperelasticity(level, k, c, t):
+    u = fem.Function(level.vector_space)
+    gradient = ufl.Identity(2) + ufl.grad(u)
+    volume = ufl.ln(ufl.det(gradient))
+    energy = k / 2 * (ufl.tr(gradient.T * gradient) - 2 - 2 * volume) + c * volume**2
+    bcs = [level.dirichlet("left", (0.0, 0.0)), level.dirichlet("right", (0.3 * t, 0.1))]
+    residual = ufl.derivative(energy * level.dx, u)
+    return fq.NonlinearProblem(residual, u, bcs=bcs, outputs=lambda uh: {"energy": energy * level.dx})
+
+
+@pytest.mark.parametrize(
+    ("function", "levels"),
+    [
+        (everything, LEVELS),
+        (elasticity, fq.h_hierarchy(square(3, "quadrilateral"), 1, evaluation="midpoint")),
+        (nonlinear_diffusion, LEVELS),
+        pytest.param(loads_sample_by_sample, LEVELS, marks=slow),
+        pytest.param(unnamed_measures, LEVELS, marks=slow),
+        pytest.param(hyperelasticity, LEVELS, marks=slow),
+        pytest.param(edge_elements, fq.h_hierarchy(square(), 1, degree=2), marks=slow),
+        pytest.param(everything, fq.h_hierarchy(uneven((2, 2), "quadrilateral"), 2, degree=3), marks=slow),
+        pytest.param(elasticity, fq.h_hierarchy(uneven((2, 2, 2), "hexahedron"), 1), marks=slow),
+        pytest.param(elasticity, fq.h_hierarchy(uneven((2, 2, 2), "tetrahedron"), 1, degree=2), marks=slow),
+    ],
+)
+def test_routes_agree(function, levels):
+    model = model_of(function, "batched", levels)
+    general, batched = solve(model_of(function, "general", levels), samples=11), solve(model, samples=11)
+    np.testing.assert_allclose(batched, general, rtol=1e-9)
+    assert np.ptp(general, axis=0).min() > 1e-4
+    assert "_general" not in vars(model._stage(model.max_index).solver)
+
+
+def convection(level, k, c, t):
+    u, v = arguments(level.space)
+    # It is symmetric for all but the largest values, which a check on one sample would miss.
+    wind = ufl.conditional(k > 1.3, 5.0, 0.0)
+    return on_left(level, (laplace(u, v) + wind * u.dx(0) * v) * level.dx, v * level.dx)
+
+
+def helmholtz(level, k, c, t):
+    u, v = arguments(level.space)
+    return on_left(level, (k * laplace(u, v) - level.constant(9) * t * u * v) * level.dx, v * level.dx)
+
+
+def field_on_facets(level, k, c, t):
+    u, v = arguments(level.space)
+    return on_left(level, laplace(u, v) * level.dx + k * u * v * level.ds, v * level.dx)
+
+
+def jumps(level, k, c, t):
+    u, v = arguments(level.space)
+    penalty = ufl.avg(k) * ufl.dot(ufl.jump(ufl.grad(u)), ufl.jump(ufl.grad(v))) * ufl.dS
+    return on_left(level, k * laplace(u, v) * level.dx + penalty, v * level.dx)
+
+
+@pytest.mark.parametrize(
+    ("function", "reason"),
+    [
+        (convection, "not symmetric"),
+        (helmholtz, "not positive definite"),
+        (field_on_facets, "over facets"),
+        pytest.param(jumps, "interior facets", marks=slow),
+    ],
+)
+def test_forms_that_cannot_be_batched_take_the_general_route(function, reason):
+    with pytest.raises(fq.InputError, match=reason):
+        solve(model_of(function, "batched"))
+    assert np.array_equal(
+        solve(model_of(function), samples=2), solve(model_of(function, "general"), samples=2)
+    )
+
+
+def test_an_indefinite_sample_among_definite_ones_takes_the_general_route():
+    def model(route):
+        rare = fq.RandomParameter(fq.LogNormal(0.3, 0.4))
+        return fq.ufl_model(LEVELS, k=lognormal(), c=lognormal(3), t=rare, route=route)(helmholtz)
+
+    batched = model("batched")
+    np.testing.assert_allclose(solve(batched, samples=12), solve(model("general"), samples=12), rtol=1e-9)
+    assert "_general" in vars(batched._stage((0,)).solver)
+
+
+def test_wrong_tables_are_caught(monkeypatch):
+    right = solve(fq.ufl_model(LEVELS, k=lognormal())(plate), samples=2)
+    cached = integrals.cached_arrays
+    monkeypatch.setattr(integrals, "cached_arrays", lambda *a: {"slabs": cached(*a)["slabs"] * (1 + 1e-8)})
+    with pytest.raises(fq.InputError, match="do not agree"):
+        solve(fq.ufl_model(LEVELS, k=lognormal(), route="batched")(plate))
+    np.testing.assert_allclose(
+        solve(fq.ufl_model(LEVELS, k=lognormal())(plate), samples=2), right, rtol=1e-12
+    )
+
+
+@slow
+def test_large_systems_are_solved_one_at_a_time(monkeypatch):
+    expected = solve(model_of(everything), samples=3)
+    monkeypatch.setattr(solvers, "BatchedSolver", lambda *a: BatchedSolver(*a, lanes=False))
+    np.testing.assert_allclose(solve(model_of(everything, "batched"), samples=3), expected, rtol=1e-11)
+
+
+@pytest.mark.parametrize("function", [everything, nonlinear_diffusion])
+def test_a_sample_does_not_depend_on_its_batch(function):
+    model = model_of(function)
+    xi = inputs(model, (0,), 300)
+    together = model.evaluate([(0,)], Batch(xi))[0]
+    for rows in (slice(0, 1), slice(295, 300)):
+        np.testing.assert_allclose(model.evaluate([(0,)], Batch(xi[rows]))[0], together[rows], rtol=1e-12)
+
+
+@pytest.mark.parametrize("route", ["general", "batched"])
+def test_newton_finds_the_kirchhoff_solution(route):
+    """With conductivity 1 + u^2, u + u^3 / 3 is linear in x, and linear elements are exact at the nodes."""
+
+    @fq.ufl_model(fq.h_hierarchy(fq.box_mesh([0], [1], [8]), 1), route=route)
+    def rod(level):
+        u, v = fem.Function(level.space), ufl.TestFunction(level.space)
+        bcs = [level.dirichlet("left", 0.0), level.dirichlet("right", 2.0)]
+        residual = (1 + u**2) * laplace(u, v) * level.dx
+        return fq.NonlinearProblem(residual, u, bcs=bcs, outputs=lambda uh: {"u": fq.at(uh, 0.25)})
+
+    (u,) = solve(rod)
+    assert u + u**3 / 3 == pytest.approx(0.25 * (2 + 8 / 3), rel=1e-9)
+
+
+def test_a_problem_without_a_solution_says_so():
+    @fq.ufl_model(LEVELS, k=lognormal())
+    def floating(level, k):
+        u, v = arguments(level.space)
+        a, load = k * laplace(u, v) * level.dx, level.constant(1) * v * level.dx
+        return fq.LinearProblem(a, load, outputs=lambda uh: {"heat": uh * level.dx})
+
+    with pytest.raises(RuntimeError, match="boundary condition missing"):
+        solve(floating, samples=1)
+
+
+@slow
+def test_newton_says_when_it_fails():
+    @fq.ufl_model(LEVELS)
+    def bratu(level):
+        u, v = fem.Function(level.space), ufl.TestFunction(level.space)
+        residual = (laplace(u, v) - 20 * ufl.exp(u) * v) * level.dx  # there is no solution above 6.81
+        bcs = [level.dirichlet("boundary", 0.0)]
+        return fq.NonlinearProblem(residual, u, bcs=bcs, outputs=lambda uh: {"u": fq.at(uh, (0.5, 0.5))})
+
+    with pytest.raises(RuntimeError, match="did not converge"):
+        solve(bratu)
+
+
+def test_petsc_options_choose_the_solver():
+    def model(options):
+        def function(level, k):
+            problem = plate(level, k)
+            parts = {"bcs": problem._bcs, "petsc_options": options}
+            return fq.LinearProblem(
+                problem._form, problem._load, outputs=lambda uh: {"heat": uh * level.dx}, **parts
+            )
+
+        return fq.ufl_model(fq.h_hierarchy(square(12), 1), k=lognormal())(function)
+
+    iterative = solve(model({"ksp_type": "cg", "pc_type": "gamg"}), samples=2)
+    np.testing.assert_allclose(iterative, solve(model(None), samples=2), rtol=1e-8)
+    with pytest.raises(RuntimeError, match="cg did not converge"):
+        solve(model({"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2}))
+    with pytest.raises(fq.InputError, match="does not accept"):
+        solve(model({"ksp_type": "conjugate"}))
