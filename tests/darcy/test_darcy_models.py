@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from support import reference, run_cli
+from support import reference, run_cli, run_python
 
 import fenicsuq as fq
 from fenicsuq.model import Batch
@@ -94,3 +94,14 @@ def test_a_users_tetrahedra_are_agglomerated(tmp_path):
     (tmp_path / "block.geo").write_text(script + groups)
     model = fq.built_in("darcy-pipe", mesh=str(tmp_path / "block.geo"), hierarchy="agglomerated")
     assert medians(model) == pytest.approx(np.full((4, 1), 0.5), rel=1e-10)
+
+
+@pytest.mark.slow
+def test_groups_of_ranks_on_the_finest_level_give_the_same_estimate():
+    script = """
+import fenicsuq as fq, numpy as np
+model = fq.built_in("darcy-spe10", grid=(4, 6, 2), levels=4)
+means = [fq.estimate(model, method="mlmc", samples=3, ranks_per_sample=n).mean for n in (1, [1, 1, 1, 2], 2)]
+np.testing.assert_allclose(means, [means[0]] * 3, rtol=1e-6)
+"""
+    run_python("-c", script, ranks=2)

@@ -150,10 +150,11 @@ class Mesh:
         degree = (3 if self.cell_type == "hexahedron" else 1) if self.curved is None else 8
         points, weights = basix.make_quadrature(basix.CellType[self.cell_type], degree)
         table, nodes = self._tabulate(np.asarray(points))
-        volumes = np.zeros(len(self.cells))
-        for point, weight in enumerate(np.asarray(weights)):
-            volumes += weight * np.linalg.det(table[1:, point] @ nodes)
-        return np.abs(volumes)
+        volumes = []
+        for some in np.array_split(nodes, 1 + len(nodes) // 2000):
+            jacobians = np.tensordot(table[1:], some.T, (2, 1)).transpose(0, 2, 1, 3)
+            volumes.append(np.asarray(weights) @ _determinant(jacobians))
+        return np.abs(np.concatenate(volumes))
 
     def facet_vectors(self, facets: Any = slice(None)) -> np.ndarray:
         """(facets, dim): normal times area of the straight facets of `topology`, out of their first cell."""
@@ -255,6 +256,14 @@ class Mesh:
         from fenicsuq.fem.dolfinx_mesh import DolfinxMesh
 
         return DolfinxMesh(self, comm)
+
+
+def _determinant(matrices: np.ndarray) -> np.ndarray:
+    """Over the first two axes, by cofactors, which for such small matrices is far faster than LAPACK."""
+    if len(matrices) == 1:
+        return matrices[0, 0]
+    minors = (_determinant(np.delete(matrices[1:], j, axis=1)) for j in range(len(matrices)))
+    return np.sum([(-1) ** j * matrices[0, j] * minor for j, minor in enumerate(minors)], axis=0)
 
 
 def _midway(corners: np.ndarray) -> np.ndarray:

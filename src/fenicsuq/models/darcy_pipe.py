@@ -5,7 +5,6 @@ from typing import Any
 import ufl
 
 import fenicsuq as fq
-from fenicsuq.model import Model
 from fenicsuq.models._darcy import is_agglomerated, lognormal_field
 
 
@@ -16,7 +15,7 @@ def darcy_pipe(
     levels: int = 4,
     hierarchy: str = "geometric",
     mesh: str | None = None,
-) -> Model:
+) -> fq.Model:
     """Darcy flow along a quarter pipe with a lognormal permeability from the SPDE.
 
     Parameters:

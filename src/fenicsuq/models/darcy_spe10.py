@@ -8,7 +8,6 @@ import numpy as np
 import ufl
 
 import fenicsuq as fq
-from fenicsuq.model import Model
 from fenicsuq.models._darcy import is_agglomerated, lognormal_field, upscaled
 
 _MARGINS = np.array([200.0, 110.0, 35.0])  # ft, between the reservoir and the field's box
@@ -24,7 +23,7 @@ def darcy_spe10(
     grid: Sequence[int] = (60, 220, 85),
     cell: Sequence[float] = (20.0, 10.0, 2.0),
     refine: int = 0,
-) -> Model:
+) -> fq.Model:
     """Darcy flow through the SPE10 reservoir, whose permeability is multiplied by a lognormal field.
 
     Parameters:
@@ -79,7 +78,7 @@ def darcy_spe10(
 
 
 def _around(mesh: fq.Mesh, point: np.ndarray) -> np.ndarray:
-    """The density that averages over the cells that touch a point: it may lie on a facet between them."""
+    """The density that averages over the cells of a box that touch a point, which may lie between them."""
     distances = np.linalg.norm(mesh.midpoints - point, axis=1)
     touching = np.isclose(distances, distances.min(), atol=1e-9 * point.max())
-    return touching / mesh.volumes[touching].sum()
+    return touching / touching.mean() / np.ptp(mesh.bounds, axis=0).prod()

@@ -23,7 +23,7 @@ from fenicsuq.model import Index
 
 # An agglomerate has several times the fluxes of a cell, so a first level must be far coarser to pay.
 _FIRST_FACTOR = {2: 16, 3: 256}
-_TYPICAL_FLUXES = {2: 10, 3: 32}
+_TYPICAL_FLUXES = {2: 12, 3: 40}
 _FEWEST_AGGLOMERATES = 2
 
 _NOTE = (

@@ -21,6 +21,8 @@ class Cholesky:
 
     def solve(self, cells: Condensed, scale: Array, rhs: Array, pressure: Array | None) -> Array:
         """(multipliers, samples) for the cell matrices `scale * cells.inverse`. It needs no start."""
+        if len(rhs) == 0:
+            return rhs
         if cells is not self._cells:
             rows, columns = (self._order[:, side] for side in np.tril_indices(self._order.shape[1]))
             self._cells, self._triangles = cells, cells.inverse[np.arange(len(rows))[:, None], rows, columns]

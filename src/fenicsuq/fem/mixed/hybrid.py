@@ -1,7 +1,7 @@
 """Hybridisation: each cell's unknowns are eliminated, which leaves a positive definite system for
 one multiplier per shared flux (Arnold and Brezzi 1985; in algebraic form, Dobrev et al. 2019)."""
 
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
 import scipy.sparse
@@ -25,7 +25,6 @@ class HybridSolver:
     """
 
     def __init__(self, system: CellSystem, tolerance: float = 1e-8, method: str | None = None):
-        self.system = system
         present, fluxes = system.dofs >= 0, system.dofs[:, :-1]
         here = np.bincount(system.dofs[present], minlength=system.size)
         sharers = system.ranks.add_up(here.astype(float))
@@ -50,6 +49,7 @@ class HybridSolver:
         else:
             direct = None if method else _direct_if_faster(system, multipliers, len(shared))
         self._solver = direct or TwoPointCG(system, multipliers, shared, here[shared] == 1, tolerance)
+        self.replace_system(system)
 
     @property
     def iterations(self) -> int:
@@ -59,8 +59,11 @@ class HybridSolver:
     def replace_system(self, system: CellSystem) -> None:
         """Go on with other local matrices and loads on the same dofs."""
         self.system = system
-        for name in ("_scaled_cells", "_unscaled"):
-            self.__dict__.pop(name, None)
+        self._scaled_cells = _scaled_cells(system)
+        if self._scaled_cells is not None:
+            mass = reduce(np.add, system.mass.values())
+            storage = system.storage.get(None, np.zeros(len(mass)))
+            self._unscaled = condense(mass, system.coupling, storage, self._is_open)
 
     def solve(
         self, weights: Terms, samples: int, start: Array | None = None, loads: Terms | None = None
@@ -88,25 +91,6 @@ class HybridSolver:
             system.ranks.add_up(solution)
         return solutions
 
-    @cached_property
-    def _scaled_cells(self) -> Terms | None:
-        """The cells of each weight, if all that a weight does is scale the mass matrices of its cells.
-
-        Then it only scales their inverses too, and those are computed once.
-        """
-        system = self.system
-        supports = {key: support(mass) for key, mass in system.mass.items()}
-        weighted = {key: cells for key, cells in supports.items() if key is not None}
-        overlaps = system.ranks.total(int(np.sum(sum(supports.values()) > 1)))
-        stores_randomly = bool(system.storage) and {*system.storage, *weighted} != {None}
-        return None if overlaps or stores_randomly else weighted
-
-    @cached_property
-    def _unscaled(self) -> Condensed:
-        system = self.system
-        mass = reduce(np.add, system.mass.values())
-        return condense(mass, system.coupling, system.storage.get(None, np.zeros(len(mass))), self._is_open)
-
     def _cells(self, weights: Terms, samples: int) -> tuple[Condensed, Array]:
         """Local inverses, and what their mass matrices are still to be divided by, (cells, samples)."""
         system, (cells, n) = self.system, self.system.coupling.shape
@@ -129,6 +113,18 @@ class HybridSolver:
         local = cells.inverse @ loads
         local[:, -1] /= scale
         return local
+
+
+def _scaled_cells(system: CellSystem) -> Terms | None:
+    """The cells of each weight, if all that a weight does is scale the mass matrices of its cells.
+
+    Then it only scales their inverses too, and those are computed once.
+    """
+    supports = {key: support(mass) for key, mass in system.mass.items()}
+    weighted = {key: cells for key, cells in supports.items() if key is not None}
+    overlaps = system.ranks.total(int(np.sum(sum(supports.values()) > 1)))
+    stores_randomly = bool(system.storage) and {*system.storage, *weighted} != {None}
+    return None if overlaps or stores_randomly else weighted
 
 
 def _direct_if_faster(system: CellSystem, multipliers: np.ndarray, size: int) -> Cholesky | None:

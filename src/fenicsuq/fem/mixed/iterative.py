@@ -14,7 +14,7 @@ from fenicsuq.fem.mixed.multigrid import Cycle, multigrid_cycle
 from fenicsuq.fem.mixed.system import CellSystem
 from fenicsuq.model import Array
 
-_MOST_ITERATIONS = 2000
+_MOST_ITERATIONS = 5000
 
 
 @numba.njit(cache=True)

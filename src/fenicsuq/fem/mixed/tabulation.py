@@ -1,6 +1,6 @@
 """The local matrices of a user's mixed forms."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -47,21 +47,26 @@ class Tabulator:
             points = [replace(point, expression=ufl.replace(point.expression, arguments)) for point in points]
             self._loads[key] = Load(level, twin, Terms([ufl.replace(form, arguments), *points]))
 
-    def _cell_matrices(self, form: Any) -> Array:
-        matrix = dolfinx.fem.assemble_matrix(form)
+    def _cell_matrices(self) -> Iterator[tuple[Hashable, Array]]:
+        """Each term's matrices, (cells, n + 1, n + 1), in an array that the next term overwrites."""
         dofs, width = self._twin_dofs, self._twin_dofs.shape[1]
-        starts = matrix.indptr[dofs[:, 0]]
-        present = matrix.indptr[dofs[:, 0] + 1] > starts
+        # The term without a weight holds the divergence, so its pattern has a block for every cell.
+        matrix = dolfinx.fem.create_matrix(self._bilinear[None]) if None in self._bilinear else None
+        if matrix is None or self._anywhere(np.diff(matrix.indptr)[dofs[:, 0]] == 0):
+            if set(self._bilinear) == {None}:
+                raise InputError(f"{_SHAPE}, with all three terms in every cell")
+            raise Unservable("a field multiplies a divergence")
         assert (np.diff(dofs, axis=1) == 1).all(), "a cell's discontinuous dofs are numbered in a row"
-        local = np.zeros((len(dofs), width, width))
-        local[present] = matrix.data.reshape(-1, width, width)[starts[present] // width**2]
-        return local
+        order = matrix.indptr[dofs[:, 0]] // width**2
+        rows = slice(len(dofs)) if np.array_equal(order, np.arange(len(dofs))) else order
+        for key, form in self._bilinear.items():
+            matrix.data[:] = 0.0
+            yield key, dolfinx.fem.assemble_matrix(matrix, form).data.reshape(-1, width, width)[rows]
 
     def system(self) -> CellSystem:
         """For the present values of all coefficients."""
         mass, storage, column, row = {}, {}, None, None
-        for key, form in self._bilinear.items():
-            local = self._cell_matrices(form)
+        for key, local in self._cell_matrices():
             if self._anywhere(local[:, :-1, -1]) or self._anywhere(local[:, -1, :-1]):
                 if key is not None:
                     raise Unservable("a field multiplies a divergence")
@@ -107,12 +112,11 @@ class Tabulator:
         diagonal = sum(np.einsum("cii->ci", local) for local in mass.values())
         if self._anywhere(~((diagonal > 0) & np.isfinite(diagonal))):
             raise InputError(f"{_SHAPE}, with a permeability that is positive and finite in every cell")
+        probe = np.sqrt(np.arange(2.0, 2 + diagonal.shape[1]))
         for local in mass.values():
-            for i, j in zip(*np.triu_indices(local.shape[1], 1), strict=True):
-                if self._anywhere(
-                    np.abs(local[:, i, j] - local[:, j, i]) > 1e-10 * diagonal[:, i] + 1e-10 * diagonal[:, j]
-                ):
-                    raise InputError(f"{_SHAPE}, with a symmetric permeability")
+            skew = np.einsum("cij,j->ci", local, probe) - np.einsum("cji,j->ci", local, probe)
+            if self._anywhere(np.abs(skew) > 1e-10 * diagonal.max(axis=1, keepdims=True)):
+                raise InputError(f"{_SHAPE}, with a symmetric permeability")
 
     @cached_property
     def _ranks(self) -> Ranks:
@@ -125,7 +129,7 @@ class Tabulator:
         topology.create_entity_permutations()
         signs = np.ones(self._twin_dofs[:, :-1].shape)
         flux = self._space.sub(0).element
-        if flux.needs_dof_transformations:
+        if flux.needs_dof_transformations and self._cells:
             flux.T_apply(signs.ravel(), topology.get_cell_permutation_info()[: self._cells], 1)
         return np.column_stack([np.rint(signs), np.ones(self._cells)])
 
@@ -134,7 +138,9 @@ class Tabulator:
         dofmap, topology = self._space.dofmap, self._space.mesh.topology
         topology.create_connectivity(topology.dim, topology.dim - 1)
         topology.create_connectivity(topology.dim - 1, topology.dim)
-        facets = topology.connectivity(topology.dim, topology.dim - 1).array.reshape(len(dofmap.list), -1)
+        facets = topology.connectivity(topology.dim, topology.dim - 1).array.reshape(
+            dofmap.list[:, :-1].shape
+        )
         closed = np.zeros(dofmap.index_map.size_local + dofmap.index_map.num_ghosts, dtype=bool)
         walls = dolfinx.mesh.exterior_facet_indices(topology)
         for name in self._open_boundary:

@@ -2,7 +2,7 @@
 
 
 def direct_seconds(cells: float, fluxes: float, flops: float) -> float:
-    return 1e-5 + 1e-8 * cells * fluxes**2 + flops / 3e10
+    return 1e-5 + 1e-8 * cells * fluxes**2 + flops / 2.5e10
 
 
 def likely_direct_seconds(cells: float, fluxes: float, dim: int) -> float:
@@ -12,7 +12,9 @@ def likely_direct_seconds(cells: float, fluxes: float, dim: int) -> float:
 
 
 def iterative_seconds(cells: float, fluxes: float) -> float:
-    return 0.01 + cells * (2e-6 + 1e-7 * fluxes**2)
+    """Lumping suits boxes best. On agglomerates it takes from 30 iterations to, in rough rock, 500."""
+    iterations = 40 if fluxes <= 4 else 20 if fluxes <= 6 else 150
+    return iterations * (1e-4 + cells * (2.5e-7 + 1.5e-9 * fluxes**2))
 
 
 def solve_seconds(cells: float, fluxes: float, dim: int) -> float:
