@@ -155,6 +155,16 @@ def test_bases_come_from_the_disk_unless_the_kernel_has_changed(tmp_path, monkey
     assert (field.on(fq.Box(0, 1)).eigenvalues == first.eigenvalues).all()
 
 
+def test_realisations_leave_nothing_on_the_disk(tmp_path, monkeypatch):
+    bound = fq.RandomField(fq.Matern(0.3, 1.5), terms=16).on(SQUARE)
+    monkeypatch.setenv("FENICSUQ_CACHE", str(tmp_path))
+    points = scattered(40, 2)
+    first = bound.sample(points, seed=1)
+    points[:] = points[::-1].copy()
+    np.testing.assert_allclose(bound.sample(points, seed=1), first[:, ::-1], atol=1e-12)
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_coupled_group_sees_one_field():
     bound = fq.RandomField(fq.Matern(0.3, 1.5), fq.LogNormal(1, 0.5), terms=[4, 16]).on(SQUARE)
     points, xi = scattered(40, 2), np.random.default_rng(0).standard_normal((3, 20))

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy.fft import dctn, idctn
@@ -87,9 +89,7 @@ def test_differences_fall_with_the_level_on_cells_and_on_groups():
     meshes = [fq.box_mesh((0, 0), (1, 1), (4, 4)).refined(times) for times in range(4)]
     bound = fq.SPDEField(KERNEL).on(meshes[0])
     values = bound.draw([(on_cells(bound, mesh), 0) for mesh in meshes], noisy(100))
-    variances = [
-        (fine - coarse.repeat(4, axis=1)).var() for coarse, fine in zip(values, values[1:], strict=False)
-    ]
+    variances = [(fine - coarse.repeat(4, axis=1)).var() for coarse, fine in pairwise(values)]
     assert variances[0] > 2 * variances[1] > 4 * variances[2]
     groups = bound.sampler(Sites(midpoints(meshes[1]), meshes[3], np.arange(1024) // 16))
     grouped = bound.draw([(on_cells(bound, meshes[3]), 0), (groups, 0)], noisy(100))[1]

@@ -3,7 +3,6 @@ import pytest
 from support import run_python
 
 import fenicsuq as fq
-from fenicsuq.fem.mixed.spde import SPDEMultigrid
 from fenicsuq.fields.field import Sites
 from fenicsuq.fields.region import midpoints
 from fenicsuq.model import Batch
@@ -22,13 +21,13 @@ def test_multigrid_and_cosine_transforms_agree_on_the_same_noise(dim, smoothness
     mesh = fq.box_mesh([0] * dim, (1, 2, 1)[:dim], (4, 3, 2)[:dim])
     kernel = fq.Matern((0.3, 0.2, 0.25)[:dim], smoothness)
     exact = draw_group(fq.SPDEField(kernel), [mesh.refined(), mesh])[0]
-    iterated = draw_group(fq.SPDEField(kernel, solver=SPDEMultigrid(1e-10)), [mesh.refined(), mesh])[0]
+    iterated = draw_group(fq.SPDEField(kernel, solver=fq.SPDEMultigrid(1e-10)), [mesh.refined(), mesh])[0]
     np.testing.assert_allclose(np.hstack(iterated), np.hstack(exact), atol=1e-9)
 
 
 def iterations(sizes, batch):
     meshes = [fq.box_mesh((0, 0), (1, 1), (n, n)) for n in sizes]
-    samplers = draw_group(fq.SPDEField(fq.Matern(0.3, 1), solver=SPDEMultigrid()), meshes, batch)[1]
+    samplers = draw_group(fq.SPDEField(fq.Matern(0.3, 1), solver=fq.SPDEMultigrid()), meshes, batch)[1]
     return [sampler.solve.hybrid.iterations for sampler in samplers]
 
 
@@ -49,7 +48,7 @@ def test_a_local_length_gives_each_half_its_own_field():
     grid = {"box": fq.Box((0, 0), (4, 1)), "grid": (64, 16), "modes": 0}
     halves = fq.SPDEField(
         fq.Matern(0.1, 1),
-        solver=SPDEMultigrid(),
+        solver=fq.SPDEMultigrid(),
         local_length=lambda x: np.where(x[:, 0] < 2, 0.08, 0.2),
         **grid,
     )
@@ -61,14 +60,13 @@ def test_a_local_length_gives_each_half_its_own_field():
 
 def test_a_fractional_power_is_refused():
     with pytest.raises(fq.InputError, match=r"smoothness of 1, 3"):
-        fq.SPDEField(fq.Matern(0.3, 0.5), solver=SPDEMultigrid()).on(fq.Box((0, 0), (1, 1)))
+        fq.SPDEField(fq.Matern(0.3, 0.5), solver=fq.SPDEMultigrid()).on(fq.Box((0, 0), (1, 1)))
 
 
 def test_a_mesh_spread_over_ranks_gets_the_same_field():
     script = """
 import numpy as np, fenicsuq as fq
 from mpi4py import MPI
-from fenicsuq.fem.mixed.spde import SPDEMultigrid
 from fenicsuq.fields.field import Sites
 from fenicsuq.fields.region import Cells, midpoints
 from fenicsuq.model import Batch
@@ -84,7 +82,7 @@ def draw(solver, part, comm):
 
 whole = draw(None, slice(None), None)
 for mine in (slice(comm.rank, None, 2), slice(None if comm.rank else 0)):
-    for solver in (None, SPDEMultigrid(1e-10)):
+    for solver in (None, fq.SPDEMultigrid(1e-10)):
         for spread, alone in zip(draw(solver, mine, comm), whole):
             np.testing.assert_allclose(spread, alone[:, mine], atol=1e-9)
 """

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from fenicsuq.fields.table import Table
 
 _MAX_SMOOTHNESS = 1000
+_PROBES = 20_000
 
 
 class Covariance(ABC):
@@ -141,13 +142,14 @@ class Kernel(Covariance):
 
     def _identity(self, box: Box) -> Any:
         """Its values on probe points, for a function's text does not show what it refers to."""
-        spread = np.arange(1, 129)[:, None] * np.sqrt([2, 3, 5])[: len(box.low)] % 1
-        nearby = spread + (0.5 - spread) * np.geomspace(1e-4, 0.5, len(spread))[:, None]
-        points = box.low + np.vstack([spread, nearby]) * box._sides
+        spread = np.arange(1, _PROBES + 1)[:, None] * np.sqrt([2, 3, 5])[: len(box.low)] % 1
+        nearby = spread + (0.5 - spread) * np.geomspace(0.5, 1e-4, _PROBES)[:, None]
+        x, y = (box.low + fractions * box._sides for fractions in (spread, nearby))
+        points = x[:128]
         values = self._matrix(points, points)
         if not np.allclose(values, values.T, atol=1e-12 * np.abs(values).max()) or values.trace() <= 0:
             raise InputError("the kernel must be symmetric in x and y, and positive where they are equal")
-        return values.astype(np.float32)
+        return np.append(values, self.function(x[:, None], y[:, None])).astype(np.float32)
 
 
 def matern_correlation(smoothness: float, distance: Array) -> Array:

@@ -35,7 +35,7 @@ _KEYWORD = re.compile(
 
 def is_eclipse(text: str) -> bool:
     """A keyword, and the slash that ends its data; or a permeability keyword alone on its line."""
-    return "/" in text and bool(_KEYWORD.search(text)) or bool(re.match(r"(?i)\s*PERM[XYZ][ \t]*\n", text))
+    return ("/" in text and bool(_KEYWORD.search(text))) or bool(re.match(r"(?i)\s*PERM[XYZ][ \t]*\n", text))
 
 
 def keywords(path: str, text: str) -> Iterator[tuple[str, int, list[str]]]:
@@ -47,7 +47,8 @@ def keywords(path: str, text: str) -> Iterator[tuple[str, int, list[str]]]:
             raise InputError(
                 f"{path}, line {line}: {name} is not supported; export whole PERMX, PERMY, PERMZ"
             )
-        position, records = match.end(), []
+        position = match.end()
+        records: list[str] = []
         while not records or (name in _OPERATIONS and records[-1].strip()):
             slash = text.find("/", position)
             if slash < 0 or (name in COMPONENTS and _KEYWORD.search(text, position, slash)):

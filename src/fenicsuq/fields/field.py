@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fenicsuq.cache import digest
 from fenicsuq.errors import InputError, require_count
 from fenicsuq.fields.marginals import Marginal
-from fenicsuq.fields.region import MeshLike, Region, midpoints
+from fenicsuq.fields.region import MeshLike, Region, midpoints, region_digest
 from fenicsuq.model import Array, Batch
 
 
@@ -40,6 +41,7 @@ class BoundField(ABC):
 
     _dim: int | None = None
     _steps: int = 1
+    _last: tuple[str, Any] = ("", None)
 
     @abstractmethod
     def inputs(self, step: int = 0) -> int:
@@ -84,13 +86,23 @@ class BoundField(ABC):
         inputs, *noise = np.random.SeedSequence(seed).spawn(count + 1)
         xi = np.random.default_rng(inputs).standard_normal((count, self.inputs(step)))
         batch = Batch(xi, lambda row: np.random.default_rng(noise[row]))
-        return self.draw([(self.sampler(self._sites(where)), step)], batch)[0]
+        return self.draw([(self._last_sampler(self._sites(where)), step)], batch)[0]
+
+    def _last_sampler(self, sites: Sites) -> Any:
+        """Kept for a loop that samples at the same sites again."""
+        key = digest(sites.points, sites.cells and region_digest(sites.cells))
+        if self._last[0] != key:
+            self._last = key, self._passing_sampler(sites)
+        return self._last[1]
+
+    def _passing_sampler(self, sites: Sites) -> Any:
+        return self.sampler(sites)
 
     def _sites(self, where: Any) -> Sites:
         if hasattr(where, "cell_type"):
             sites = Sites(midpoints(where), where)
         else:
-            points = np.asarray(where, dtype=float)
+            points = np.array(where, dtype=float)
             sites = Sites(
                 points.reshape(-1, 1) if self._dim == 1 and points.ndim < 2 else np.atleast_2d(points)
             )
@@ -125,7 +137,7 @@ class Field(ABC):
 
 
 def ranking(shares: Array, marginal: Marginal) -> Array:
-    """The importance of inputs with these shares of the variance, rounded so that round-off decides no order."""
+    """The importance of inputs with these shares of variance, rounded lest round-off decide an order."""
     return np.minimum.accumulate((shares * marginal._relative_variance()).astype(np.float32)).astype(float)
 
 

@@ -43,7 +43,8 @@ class RandomField(Field):
     def __post_init__(self) -> None:
         if not isinstance(self.covariance, Covariance):
             raise InputError(
-                f"a covariance must be Matern, Exponential, SquaredExponential or Kernel, not {self.covariance!r}"
+                "a covariance must be Matern, Exponential, SquaredExponential or Kernel, "
+                f"not {self.covariance!r}"
             )
         as_marginal(self.marginal)
         require_box(self.box)

@@ -114,7 +114,7 @@ def region_digest(region: Region) -> str:
 
 
 def midpoints(mesh: MeshLike) -> Array:
-    return sum(mesh.points[corner] for corner in mesh.cells.T) / np.float64(mesh.cells.shape[1])
+    return reduce(np.add, (mesh.points[corner] for corner in mesh.cells.T)) / mesh.cells.shape[1]
 
 
 def cell_extents(mesh: MeshLike) -> Array:
@@ -123,7 +123,7 @@ def cell_extents(mesh: MeshLike) -> Array:
     return reduce(np.maximum, (mesh.points[corner] for corner in mesh.cells.T)) - lowest
 
 
-def tensor_points(axes: Sequence[Array]) -> Array:
+def tensor_points(axes: Sequence[np.ndarray]) -> np.ndarray:
     """(points, dim): all combinations of the coordinates, the last axis fastest."""
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 

@@ -18,12 +18,12 @@ MOST_LEVELS = 14
 def heat_exchanger(
     *,
     levels: int = 11,
-    conductor_terms: Sequence[int] = tuple(4 * 2**i for i in range(8)),
-    insulator_terms: Sequence[int] = tuple(64 * 2**j for j in range(8)),
+    conductor_terms: Sequence[int] = (4, 8, 16, 32, 64, 128, 256, 512),
+    insulator_terms: Sequence[int] = (64, 128, 256, 512, 1024, 2048, 4096, 8192),
     conductor_variance: float = 0.1,
     insulator_variance: float = 1.0,
     whole_field: bool = False,
-) -> Any:
+) -> fq.Model:
     """Heat flow between two pipes, through a conductor and an insulator with lognormal conductivities.
 
     Parameters:

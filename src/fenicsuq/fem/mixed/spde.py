@@ -12,8 +12,9 @@ from fenicsuq.errors import InputError, require_positive
 from fenicsuq.fem.discretisation import Discretisation
 from fenicsuq.fem.level import Level
 from fenicsuq.fem.mesh import box_mesh
-from fenicsuq.fem.mixed.hybrid import HybridSolver, iterative_seconds
+from fenicsuq.fem.mixed.hybrid import HybridSolver
 from fenicsuq.fem.mixed.tabulation import Tabulator
+from fenicsuq.fem.mixed.work import iterative_seconds
 from fenicsuq.fields.spde.equation import Equation, Method
 from fenicsuq.fields.spde.grid import Grid
 from fenicsuq.fields.spde.noise import in_cells
@@ -56,7 +57,7 @@ class _MixedSolver:
     def __init__(self, equation: Equation, grid: Grid, comm: Any, tolerance: float):
         self._shape, self._comm, self._repeats = grid.shape, comm, int(equation.power)
         sides = grid.box._sides * equation.kappa
-        mesh = box_mesh(0 * sides, sides, grid.shape)
+        mesh = box_mesh([0] * len(sides), list(sides), grid.shape)
         level = Level(Discretisation(mesh, 0, 1, 2, "midpoint"), comm)
         grid_numbers = np.arange(grid.size).reshape(grid.shape).ravel(order="F")  # of the mesh's cells
         stretch = equation.stretch(grid.centres()[grid_numbers])

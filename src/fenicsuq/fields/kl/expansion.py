@@ -80,7 +80,10 @@ class Expansion(BoundField):
         return summing + sites * _SECONDS_PER_TRANSFORM
 
     def sampler(self, sites: Sites, comm: Any = None) -> "ExpansionSampler":
-        return ExpansionSampler(self, np.asarray(sites.points, dtype=float))
+        return ExpansionSampler(self, np.asarray(sites.points, dtype=float), uses_disk=True)
+
+    def _passing_sampler(self, sites: Sites) -> "ExpansionSampler":
+        return ExpansionSampler(self, sites.points, uses_disk=False)
 
     def draw(self, members: Sequence[tuple[Any, int]], batch: Batch, stream: int = 0) -> list[Array]:
         values = {
@@ -117,8 +120,9 @@ class Expansion(BoundField):
 class ExpansionSampler:
     """Keeps the modes at its points, as many as have been asked for, if they fit."""
 
-    def __init__(self, expansion: Expansion, points: Array):
+    def __init__(self, expansion: Expansion, points: Array, *, uses_disk: bool):
         self._expansion, self._basis, self._points = expansion, expansion._basis, points
+        self._uses_disk = uses_disk and isinstance(self._basis, NystromBasis)
         self._modes = np.empty((0, len(points)))
 
     @cached_property
@@ -138,7 +142,7 @@ class ExpansionSampler:
         def compute() -> dict[str, Array]:
             return {"modes": self._basis.modes(self._points, terms)}
 
-        if isinstance(self._basis, ProductBasis) or terms * len(self._points) > _CACHED_ENTRIES:
+        if not self._uses_disk or terms * len(self._points) > _CACHED_ENTRIES:
             return compute()["modes"]
         return cached_arrays("kl-modes", (self._expansion._basis_digest, self._points, terms), compute)[
             "modes"

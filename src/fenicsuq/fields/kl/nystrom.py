@@ -19,7 +19,6 @@ from fenicsuq.model import Array
 VERSION = 2
 _LARGEST_MATRIX = 6000
 _LARGEST_QUICK_MATRIX = 1600
-_NODES_PER_TERM = 4
 _ROUND_OFF = 1e-13
 _SHARE_GAP = 0.004
 
@@ -27,6 +26,11 @@ _SHARE_GAP = 0.004
 def term_limit(covariance: Covariance, region: Region) -> int:
     """The most terms that leave two nodes to each."""
     return _LARGEST_MATRIX * _mirror_count(covariance, region) // 2
+
+
+def _nodes_needed(terms: int, mirrors: int) -> int:
+    """Four to a term, and down to two where that would take minutes."""
+    return max(2 * terms, min(4 * terms, 2 * _LARGEST_QUICK_MATRIX * mirrors))
 
 
 def _mirror_count(covariance: Covariance, region: Region) -> int:
@@ -55,12 +59,12 @@ class NystromBasis(Basis):
         )
         terms, count = truncation.terms or 1, 400 * max(2, mirrors)
         while terms <= limit:
-            count = min(max(count, _NODES_PER_TERM * terms), 2 * limit)
+            count = min(max(count, _nodes_needed(terms, mirrors)), 2 * limit)
             arrays = _solve(self._covariance, self._region, count, truncation)
             terms = len(arrays["eigenvalues"])
             if terms > 0.8 * truncation.share * count and 4 * count > limit:
                 break  # the spectrum is still flat: the nodes do not even resolve the correlation length
-            if terms <= limit and count >= min(_NODES_PER_TERM * terms, 2 * limit):
+            if terms <= limit and count >= _nodes_needed(terms, mirrors):
                 self._adopt(arrays)
                 held = self._share_between_nodes()
                 if self.share - held <= _SHARE_GAP:
@@ -170,7 +174,7 @@ def _solve(covariance: Covariance, region: Region, count: int, truncation: Trunc
     parities, ranks = np.divmod(order, eigenvalues.shape[1])
     kept = np.maximum(eigenvalues[parities, ranks], 0.0)
     for parity, values in enumerate(eigenvalues):
-        _fix_rotations(values, vectors[parity], np.count_nonzero(kept[parities == parity]))
+        _fix_rotations(values, vectors[parity], int(np.count_nonzero(kept[parities == parity])))
     coefficients = vectors[parities, ranks]
     coefficients *= np.sqrt(weights / len(vectors))
     coefficients /= np.sqrt(np.where(kept > 0, kept, np.inf))[:, None]

@@ -49,4 +49,4 @@ class Method(ABC):
 
     @abstractmethod
     def _solver(self, equation: Equation, grid: Grid, comm: Any) -> Callable[[Array, Array | None], Array]:
-        """(noise in the cosine basis, its field on a coarser grid or None) -> field; all (samples, *shape)."""
+        """(noise in the cosine basis, its coarser field or None) -> field; all (samples, *shape)."""

@@ -48,8 +48,8 @@ class Grid:
     def require_room(self) -> None:
         if self.size > MAX_CELLS:
             raise InputError(
-                f"the SPDE field needs a grid of {' x '.join(map(str, self.shape))} cells, above the limit of "
-                f"{MAX_CELLS}; give it a smaller box= or grid=, or use a RandomField for so long a length"
+                f"the SPDE field needs a grid of {self.shape} cells, above the limit of {MAX_CELLS}; "
+                "give it a smaller box= or grid=, or use a RandomField for so long a length"
             )
 
 

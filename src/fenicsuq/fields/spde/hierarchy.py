@@ -46,7 +46,7 @@ class BoundSPDE(BoundField):
         self._method._check(self._equation)
         probes = Grid(self._inner, (17,) * self._dim).centres()
         stretches = self._stretch(probes)
-        self._probed = np.float32([stretches, self._local("local_variance", probes, 1.0)])
+        self._probed = np.array([stretches, self._local("local_variance", probes, 1.0)], np.float32)
         self._shortest, self._longest = np.outer([stretches.min(), stretches.max()], self._equation.lengths)
         self._grid, self._spacing = self._base_grid(region)
         self._region_cells = (
