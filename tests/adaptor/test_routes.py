@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from adaptor_support import arguments, inputs, laplace, lognormal, plate, solve, square, uneven
+from basix.ufl import element, mixed_element
 from dolfinx import fem
 
 import fenicsuq as fq
@@ -166,6 +167,18 @@ def test_wrong_tables_are_caught(monkeypatch):
     )
 
 
+def test_tables_that_are_too_large_give_way_to_products(monkeypatch):
+    def two_terms(level, k, c, t):
+        u, v = arguments(level.space)
+        a = (k * laplace(u, v) + t * u * v) * level.dx + c * u * v * level.dx("east")
+        return on_left(level, a, level.constant(1) * v * level.dx)
+
+    expected = solve(model_of(two_terms, "batched"), samples=3)
+    monkeypatch.setattr(integrals, "_MOST_BYTES", 0)
+    monkeypatch.setattr(integrals, "CellTables", None)
+    np.testing.assert_allclose(solve(model_of(two_terms, "batched"), samples=3), expected, rtol=1e-12)
+
+
 @slow
 def test_large_systems_are_solved_one_at_a_time(monkeypatch):
     expected = solve(model_of(everything), samples=3)
@@ -195,6 +208,29 @@ def test_newton_finds_the_kirchhoff_solution(route):
 
     (u,) = solve(rod)
     assert u + u**3 / 3 == pytest.approx(0.25 * (2 + 8 / 3), rel=1e-9)
+
+
+@slow
+def test_stokes_flow_with_conditions_on_a_part_of_a_mixed_space():
+    """Poiseuille flow, which Taylor-Hood elements hold exactly: the pressure falls by twice the viscosity."""
+
+    @fq.ufl_model(fq.h_hierarchy(square(), 2, degree=2), viscosity=PARAMETER)
+    def channel(level, viscosity):
+        space = level.function_space(
+            mixed_element([level.vector_space.ufl_element(), element("P", "triangle", 1)])
+        )
+        (u, p), (v, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
+        a = (viscosity * laplace(u, v) - p * ufl.div(v) - q * ufl.div(u)) * level.dx
+        bcs = [
+            level.dirichlet(["top", "bottom"], 0.0, space.sub(0)),
+            level.dirichlet("left", lambda x: [x[1] * (1 - x[1]), 0 * x[1]], space.sub(0)),
+        ]
+        at_inlet = lambda wh: {"p": fq.at(wh[2], (0, 0.5)), "viscosity": fq.at(viscosity, (0, 0))}  # noqa: E731
+        return fq.LinearProblem(a, None, bcs=bcs, outputs=at_inlet)
+
+    pressure, viscosity = solve(channel, samples=3).T
+    np.testing.assert_allclose(pressure, 2 * viscosity, rtol=1e-9)
+    assert channel.dofs((1,)) == 2 * 13**2 + 7**2
 
 
 def test_a_problem_without_a_solution_says_so():

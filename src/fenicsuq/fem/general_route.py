@@ -19,6 +19,8 @@ from fenicsuq.model import Array
 if TYPE_CHECKING:
     from fenicsuq.fem.problems import LinearProblem, NonlinearProblem
 
+_MOST_UNKNOWNS_WITHOUT_MUMPS = 3000
+
 
 class SolveError(RuntimeError):
     """The equations of one sample could not be solved."""
@@ -32,8 +34,9 @@ class System:
 
         self._form, self._bcs, self._assemble = level.compile(form), list(bcs), petsc.assemble_matrix
         self._matrix = petsc.create_matrix(self._form)
-        self._ksp = _krylov_solver(self._matrix, options)
-        self._is_direct = self._ksp.getType() == "preonly"
+        self._attempts = [
+            (_krylov_solver(self._matrix, o), rtol) for o, rtol in _attempts(self._matrix, options)
+        ]
         self._rhs = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
         self._solution = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
         self._defect = self._matrix.createVecLeft()
@@ -51,42 +54,49 @@ class System:
         self._rhs.scatter_reverse(la.InsertMode.add)
         for bc in self._bcs:
             bc.set(self._rhs.array, start)
-        self._ksp.solve(self._rhs.petsc_vec, self._solution.petsc_vec)
-        self._check()
-        self._solution.scatter_forward()
-        return self._solution.array
+        for ksp, rtol in self._attempts:
+            ksp.solve(self._rhs.petsc_vec, self._solution.petsc_vec)
+            is_direct = ksp.getType() == "preonly"
+            if ksp.getConvergedReason() > 0 and (not is_direct or self._is_solved(rtol)):
+                self._solution.scatter_forward()
+                return self._solution.array
+        if not is_direct:
+            raise SolveError(f"PETSc's {ksp.getType()} did not converge (reason {ksp.getConvergedReason()})")
+        raise SolveError(
+            "the matrix is singular or not finite; is a boundary condition missing, "
+            "or a coefficient zero or undefined somewhere?"
+        )
 
-    def _check(self) -> None:
-        reason = self._ksp.getConvergedReason()
-        if not self._is_direct:
-            if reason <= 0:
-                raise SolveError(f"PETSc's {self._ksp.getType()} did not converge (reason {reason})")
-            return
-        # A factorisation of a singular matrix often ends without complaint.
+    def _is_solved(self, rtol: float) -> bool:
+        """A factorisation of a singular matrix often ends without complaint."""
         self._matrix.mult(self._solution.petsc_vec, self._defect)
         self._defect.axpy(-1, self._rhs.petsc_vec)
-        if reason <= 0 or not self._defect.norm() <= 1e-4 * self._rhs.petsc_vec.norm():
-            raise SolveError(
-                "the matrix is singular or not finite; is a boundary condition missing, "
-                "or a coefficient zero or undefined somewhere?"
-            )
+        return self._defect.norm() <= rtol * self._rhs.petsc_vec.norm()
 
 
-def _krylov_solver(matrix: Any, options: Mapping | None) -> Any:
+def _attempts(matrix: Any, options: Mapping | None) -> list[tuple[Mapping, float]]:
+    """The options to try in turn, each with the relative residual that a direct solve may leave."""
+    from petsc4py import PETSc
+
+    if options is not None:
+        return [({"ksp_rtol": 1e-10, **options}, 1e-4)]
+    plain = {"ksp_type": "preonly", "pc_type": "lu"}
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        return [(plain, 1e-4)]
+    # MUMPS pivots, as saddle points need, and works on several ranks, but it is slow on small systems.
+    mumps = (plain | {"pc_factor_mat_solver_type": "mumps"}, 1e-4)
+    is_small = matrix.comm.size == 1 and matrix.size[0] <= _MOST_UNKNOWNS_WITHOUT_MUMPS
+    return [(plain, 1e-10), mumps] if is_small else [mumps]
+
+
+def _krylov_solver(matrix: Any, options: Mapping) -> Any:
     from petsc4py import PETSc
 
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
-    if options is None:  # MUMPS pivots, which saddle points need, and works on several ranks
-        options = {"ksp_type": "preonly", "pc_type": "lu"}
-        if PETSc.Sys.hasExternalPackage("mumps"):
-            options |= {"pc_factor_mat_solver_type": "mumps"}
-    else:
-        options = {"ksp_rtol": 1e-10, **options}
     # PETSc reads some options only at the first solve, so they stay, under a prefix that tells them apart.
     prefix = f"fenicsuq_{digest(options)[:8]}_"
     ksp.setOptionsPrefix(prefix)
-    matrix.setOptionsPrefix(prefix)
     for key, value in options.items():
         PETSc.Options(prefix)[key] = value
     try:

@@ -12,6 +12,7 @@ import ufl
 
 from fenicsuq.cache import cached_arrays
 from fenicsuq.fem.batched_route.cell_tables import CellTables, in_slabs, padded
+from fenicsuq.fem.batched_route.operators import CellProducts, Operators
 from fenicsuq.fem.batched_solver.lanes import aligned_empty
 from fenicsuq.fem.coefficients import Values
 from fenicsuq.fem.fingerprint import fingerprint
@@ -26,6 +27,7 @@ type Terms = dict[Any, dict[tuple[int, ...], Any]]
 
 _VERSION = 1
 _MOST_BYTES = 400e6
+_MOST_BYTES_OF_OPERATORS = 800e6
 _MOST_BYTES_ON_DISK = 64e6
 _NUMBERS_AT_A_TIME = 2**22
 
@@ -84,7 +86,7 @@ class TabulatedIntegral:
             arrays = [*arrays, self._level.mesh.topology.get_cell_permutation_info()[self.cells]]
         return congruent_cells(self._level, *arrays, cells=self.cells)
 
-    def _tabulate(self, terms: Terms) -> CellTables:
+    def _tabulate(self, terms: Terms) -> CellTables | CellProducts:
         places = [(factor, *numbers) for factor, term in enumerate(terms.values()) for numbers in term]
         expressions = [coefficient for term in terms.values() for coefficient in term.values()]
         arrays = (array[0] for array in Formulas(self._level, self._patch, expressions)({}))
@@ -92,51 +94,34 @@ class TabulatedIntegral:
         _require_symmetric(coefficients)
         first, classes = self._classes([array for array in coefficients.values() if len(array) > 1])
 
-        n, points = self._dofs.shape[1], len(self._patch.weights)
+        n, points = self._dofs.shape[1], len(first) * len(self._patch.weights)
         size = 8 * len(first) * padded(n * (n + 1) // 2 if self._rank == 2 else n) * sum(self._widths)
         if size > _MOST_BYTES:
-            raise Unservable(f"its tables would take {size / 1e9:.1f} GB")
+            size = 8 * points * len(self._operators) * (n + len(terms) * len(self._operators))
+            if size > _MOST_BYTES_OF_OPERATORS or self._rank == 1 or self._patch.entities.ndim == 2:
+                raise Unservable("its tables would take too much memory")
+            return CellProducts(self._at_points(coefficients, first), self._widths, classes)
 
         def compute() -> dict[str, Array]:
-            pieces = np.array_split(
-                first, min(len(first), 1 + len(first) * points * n**2 // _NUMBERS_AT_A_TIME)
-            )
-            return {"slabs": np.concatenate([in_slabs(self._table(coefficients, rows)) for rows in pieces])}
+            pieces = np.array_split(first, min(len(first), 1 + points * n**2 // _NUMBERS_AT_A_TIME))
+            tables = (self._at_points(coefficients, rows).tables(self._widths) for rows in pieces)
+            return {"slabs": np.concatenate([in_slabs(table) for table in tables])}
 
         if size > _MOST_BYTES_ON_DISK:
             return CellTables(compute()["slabs"], classes)
-        content = fingerprint(self._level, [self._operators, expressions])
-        entities = self._level._cell_numbers[self.cells[first]], self._patch.entities[first]
-        key = (
-            _VERSION,
-            content,
-            places,
-            self._widths,
-            self._level._size.mesh.digest,
-            entities,
-            self._patch.points,
-        )
+        integrand = fingerprint(self._level, [self._operators, expressions]), places, self._widths
+        where = self._level._cell_numbers[self.cells[first]], self._patch.entities[first], self._patch.points
+        key = _VERSION, integrand, self._level._size.mesh.digest, where
         return CellTables(cached_arrays("tables", key, compute)["slabs"], classes)
 
-    def _table(self, coefficients: dict[tuple[int, ...], Array], rows: np.ndarray) -> Array:
-        """(rows, entries, columns) for some of the entities."""
+    def _at_points(self, coefficients: dict[tuple[int, ...], Array], rows: np.ndarray) -> Operators:
         patch = self._patch.take(rows)
-        basis = patch.tabulate(self._level, ufl.as_vector(self._operators))  # (rows, points, operators, n)
-        weights, (count, n) = patch.point_weights(self._level), basis.shape[2:]
-        columns = []
-        for factor, width in enumerate(self._widths):
-            material = np.zeros((*weights.shape, *(count,) * self._rank))
-            for (own_factor, *numbers), array in coefficients.items():
-                if own_factor == factor:
-                    material[(..., *numbers)] = weights * (array[rows] if len(array) > 1 else array)
-            # A factor that is uniform in a cell has one column, in which the points are summed.
-            left = basis.reshape(len(rows), width, -1, n).transpose(0, 1, 3, 2)
-            if self._rank == 1:
-                columns.append((left @ material.reshape(len(rows), width, -1, 1))[..., 0])
-            else:
-                matrices = left @ (material @ basis).reshape(len(rows), width, -1, n)
-                columns.append(matrices[:, :, *np.tril_indices(n)])
-        return np.concatenate(columns, axis=1).transpose(0, 2, 1)
+        weights = patch.point_weights(self._level)
+        shape = len(rows), len(self._widths), len(patch.weights), *(len(self._operators),) * self._rank
+        materials = np.zeros(shape)
+        for (factor, *numbers), array in coefficients.items():
+            materials[:, factor, :, *numbers] = weights * (array[rows] if len(array) > 1 else array)
+        return Operators(patch.tabulate(self._level, ufl.as_vector(self._operators)), materials)
 
     def _tabulate_solution(self, solution: Any) -> CellTables:
         first, classes = self._classes([])

@@ -1,0 +1,88 @@
+"""The h- and p-versions of MC, QMC, MLMC and MLQMC on the concrete beam (Blondeel et al. 2020, section 3.2).
+
+Each method goes down the list of tolerances until a run costs more than the budget. The p-levels come in
+two kinds: with the field at each level's own quadrature points, and at the paper's nested points.
+"""
+
+import argparse
+from pathlib import Path
+
+from mpi4py import MPI
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import fenicsuq as fq
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--quick", action="store_true", help="seconds")
+parser.add_argument("--paper", action="store_true", help="down to 2e-6 m, with minutes for each run")
+size = parser.parse_args()
+tolerances, budget, term_counts, finest, samples = (
+    [4e-4, 2e-4, 1e-4, 5e-5, 2e-5, 1e-5],
+    0.4,
+    [78, 586],
+    3,
+    200,
+)
+if size.quick:
+    tolerances, term_counts, finest, samples = [1e-3, 5e-4], [78], 1, 32
+if size.paper:
+    tolerances, budget, samples = [*tolerances, 5e-6, 2e-6], 120, 2000
+
+MIDDLE, METHODS = 40, ["mc", "qmc", "mlmc", "mlqmc"]
+STYLES = {"h": ":s", "p": "-o", "p, nested": "--^"}
+is_root, results = MPI.COMM_WORLD.rank == 0, Path("results")
+results.mkdir(exist_ok=True)
+
+
+def sampling_seconds(model, method):
+    """For each tolerance within the budget, summed over the ranks and without set-up."""
+    seconds = []
+    for tol in tolerances:
+        result = fq.estimate(model, tol, method=method, progress=False)
+        if result.converged:
+            seconds.append(sum(row.seconds for row in result.indices))
+        if not result.converged or result.cost > budget:
+            break
+    return seconds
+
+
+for terms in term_counts:
+    models = {
+        "h": fq.built_in("beam", terms=terms, hierarchy="h"),
+        "p": fq.built_in("beam", terms=terms),
+        "p, nested": fq.built_in("beam", terms=terms, evaluation="nested"),
+    }
+    figure, (means, variances, costs) = plt.subplots(1, 3, figsize=(15, 4.8), layout="constrained")
+    lines = [
+        f"\n{terms} terms: variance of the mid-span deflection on level 0, and of its differences, in m²"
+    ]
+
+    for kind, model in models.items():
+        rows = fq.estimate(model, method="mlmc", index=finest, samples=samples, progress=False).indices
+        means.semilogy([abs(row.mean[MIDDLE]) for row in rows], "k" + STYLES[kind], label=kind)
+        variances.semilogy([row.variance[MIDDLE] for row in rows], "k" + STYLES[kind], label=kind)
+        lines.append(f"{kind:18}" + "".join(f"{row.variance[MIDDLE]:10.1e}" for row in rows))
+
+    lines.append(f"\n{'seconds to':18}" + "".join(f"{tol:10.0e}" for tol in tolerances))
+    for kind, model in models.items():
+        for method in METHODS if kind != "p, nested" else METHODS[2:]:
+            seconds, label = (
+                sampling_seconds(model, method),
+                kind.replace(kind[0], f"{kind[0]}-{method.upper()}", 1),
+            )
+            style = f"C{METHODS.index(method)}{STYLES[kind]}"
+            costs.loglog(tolerances[: len(seconds)], seconds, style, label=label)
+            lines.append(f"{label:18}" + "".join(f"{value:10.2f}" for value in seconds))
+
+    if is_root:
+        levels = {"xlabel": "level", "xticks": np.arange(finest + 1)}
+        means.set(title="Mean of the differences at mid-span", ylabel="size (m)", **levels)
+        variances.set(title="Variance of the differences at mid-span", ylabel="variance (m²)", **levels)
+        costs.set(title="Cost against tolerance", xlabel="tolerance (m)", ylabel="sampling time (s)")
+        means.legend()
+        costs.legend(loc="upper left", bbox_to_anchor=(1, 1))
+        figure.suptitle(f"Concrete beam, {terms} terms")
+        figure.savefig(results / f"beam_methods_{terms}.png")
+        print(*lines, f"The plots are in {results}/beam_methods_{terms}.png", sep="\n", flush=True)
