@@ -38,9 +38,9 @@ def grow(count: int, needed: float, shifts: int, growth: float) -> int:
     if needed <= count:
         return count
     if shifts == 1:
-        return math.ceil(max(needed, 1.02 * count))
+        return math.ceil(max(needed, count + min(count / 4, 16), 1.02 * count))
     if needed <= shifts:
-        return min(max(math.ceil(needed), math.ceil(growth * count)), shifts)
+        return min(max(math.ceil(needed), 2 * count), shifts)
     points = _next_size(count // shifts, growth)
     while _next_size(points, growth) * shifts <= needed:
         points = _next_size(points, growth)

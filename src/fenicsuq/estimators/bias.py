@@ -12,6 +12,7 @@ from fenicsuq.model import Array, Index
 
 _MOST_PER_DIFFERENCE = 4.0
 _UNTRIED_COUPLING = 0.5
+_SLOWEST_RATIO = 0.5
 _BOX_MARGIN = 1.5
 
 
@@ -31,7 +32,7 @@ def omissions(means: Mapping[Index, Array], errors: Mapping[Index, Array], limit
     """
     directions = len(limit)
     # Noise would add up over many mixed differences, and it is part of the sampling error already.
-    sizes = {position: np.maximum(np.abs(means[position]) - errors[position], 0) for position in means}
+    sizes = {p: np.sqrt(np.maximum(means[p] ** 2 - errors[p] ** 2, 0)) for p in means}
     axes = {
         d: _Axis(means, errors, limit, d) for d in range(directions) if on_axis(directions, d, 1) in means
     }
@@ -44,14 +45,16 @@ def omissions(means: Mapping[Index, Array], errors: Mapping[Index, Array], limit
             size = np.min([sizes[below] for below in backward_neighbours(corner)], axis=0)
             direction = corner.index(1)
             found.append(Omission(step(corner, direction, -1), direction, _UNTRIED_COUPLING * size))
-    if directions == 1 or (bound := _bound_by_box(means, errors, limit)) is None:
+    if directions == 1 or not (of_box := _omissions_of_box(means, errors, limit)):
         return found
-    total = np.sum([omission.size for omission in found], axis=0)
-    shrink = np.divide(bound, total, out=np.ones_like(total), where=bound < total)
-    return [omission._replace(size=shrink * omission.size) for omission in found]
+    box_wins = sum(part.size for part in of_box) < sum(part.size for part in found)
+    choices = (found, np.logical_not(box_wins)), (of_box, box_wins)
+    return [part._replace(size=part.size * wins) for parts, wins in choices if np.any(wins) for part in parts]
 
 
-def _bound_by_box(means: Mapping[Index, Array], errors: Mapping[Index, Array], limit: Index) -> Array | None:
+def _omissions_of_box(
+    means: Mapping[Index, Array], errors: Mapping[Index, Array], limit: Index
+) -> list[Omission]:
     """A second estimate, from the largest box in the set, in which differences may cancel.
 
     They do where two directions cure the same error, as mesh size and degree do. The signed sums over
@@ -59,16 +62,21 @@ def _bound_by_box(means: Mapping[Index, Array], errors: Mapping[Index, Array], l
     """
     deep = [p for p in means if all(level >= min(most, 2) for level, most in zip(p, limit, strict=True))]
     if not deep:
-        return None
+        return []
     corner = max(deep, key=lambda p: math.prod(level + 1 for level in p))
     box = [p for p in means if is_within(p, corner)]
-    bound = np.abs(sum(means.values()) - np.sum([means[p] for p in box], axis=0))
-    for d in np.flatnonzero(corner):
+    directions = [d for d, level in enumerate(corner) if level]
+    found = []
+    for d in directions:
         slabs = [[p for p in box if p[d] == level] for level in range(1, corner[d] + 1)]
         sums = np.array([sum(means[p] for p in slab) for slab in slabs])
         noise = np.sqrt([sum(errors[p] ** 2 for p in slab) for slab in slabs])
-        bound += decay.tail(sums, noise, corner[d] == limit[d])
-    return _BOX_MARGIN * bound
+        found.append(Omission(corner, d, _BOX_MARGIN * decay.tail(sums, noise, corner[d] == limit[d])))
+    # The estimate also holds the differences outside the box, which may have moved it the wrong way.
+    if outside := [means[p] for p in means if not is_within(p, corner)]:
+        unfinished = next(d for d in directions if corner[d] < limit[d])
+        found.append(Omission(corner, unfinished, _BOX_MARGIN * np.abs(np.sum(outside, axis=0))))
+    return found
 
 
 class _Axis:
@@ -102,7 +110,14 @@ def _mixed_omissions(
     across: Array | float = 1.0
     for d in open_directions:
         level = position[d]
-        # Two differences, because one may vanish by coincidence.
-        known = sizes[position] + (sizes[step(position, d, -1)] if level > 1 else 0)
-        yield Omission(position, d, known * axes[d].tail_factor(level, 2) * across)
+        size = sizes[position]
+        tail = size * axes[d].tail_factor(level, 1)
+        if level > 1:
+            # From two differences, as one may vanish by chance; and they may decay slower than the axis.
+            before = sizes[step(position, d, -1)]
+            ratio = np.divide(
+                size, before, out=np.full_like(size, _SLOWEST_RATIO), where=size < _SLOWEST_RATIO * before
+            )
+            tail = np.maximum((size + before) * axes[d].tail_factor(level, 2), size * ratio / (1 - ratio))
+        yield Omission(position, d, tail * across)
         across = across * (1 + axes[d].tail_factor(level, 1))

@@ -17,8 +17,9 @@ _ALGEBRAIC_POWERS = np.geomspace(1.6, 16.0, 32)
 _IS_ALGEBRAIC = np.repeat([False, True], 32)[:, None]
 
 # How far the last four levels may stray from any law. The older ones may not be asymptotic yet.
-_LEEWAY = np.array([0.8, 0.3, 0.1, 0.1])[:, None]
+_LEEWAY = np.array([0.6, 0.2, 0.07, 0.07])[:, None]
 _SUDDEN_DROP = 0.3
+_STEEPEST_REAL_DROP = 0.005
 _MOST_AFTER_DROP = 1.5
 _SAFETY = 1.1
 
@@ -32,18 +33,41 @@ def tail(means: Array, errors: Array, is_last: bool) -> Array:
     estimate = _extrapolate(sizes, errors)
     if len(sizes) < 2:
         return estimate
+    estimate = _steady_erratic_outputs(estimate, sizes, errors)
+    return np.maximum(estimate, _if_last_vanished_by_chance(sizes, errors, is_last))
+
+
+def _steady_erratic_outputs(estimate: Array, sizes: Array, errors: Array) -> Array:
+    """Differences that fall, rise and fall again, as point values' do, show no rate: borrow the others'."""
+    rises = (sizes - 2 * errors)[1:] > (sizes + 2 * errors)[:-1]
+    recent = sizes[-2:].max(axis=0)
+    erratic = rises[-3:-1].any(axis=0) & ~rises[-1]
+    regular = ~rises[-3:].any(axis=0) & (sizes[-1] > 0)
+    if not (erratic.any() and regular.any()):
+        return estimate
+    typical = np.median(estimate[regular] / sizes[-1, regular])
+    return np.where(erratic, np.minimum(estimate, max(typical, 1) * recent), estimate)
+
+
+def _if_last_vanished_by_chance(sizes: Array, errors: Array, is_last: bool) -> Array | float:
+    """The tail of each output whose last difference is small out of turn, taking that for a coincidence.
+
+    While one more level can settle the matter, the last is assumed to have removed no bias. Where none
+    can, it is assumed to have been as large as its predecessors suggest.
+    """
     ratio = np.minimum(_ratio(sizes[-2], sizes[-3]), 0.5) if len(sizes) > 2 else 0.25
     dropped = (sizes[-1] < _SUDDEN_DROP * ratio * sizes[-2]) & (sizes[-2] > 2 * errors[-2])
     if not dropped.any():
-        return estimate
-    # A difference that vanishes out of turn may be a coincidence. While one more level can settle that,
-    # assume that it removed no bias; where none can, that it was as large as its predecessors suggest.
+        return 0.0
     if is_last and len(sizes) > 2:
-        before = _extrapolate(np.vstack([sizes[:-1], ratio * sizes[-2]]), errors)
+        estimate = _extrapolate(np.vstack([sizes[:-1], ratio * sizes[-2]]), errors)
     else:
-        before = _extrapolate(sizes[:-1], errors[:-1])
-    before = np.minimum(before, _MOST_AFTER_DROP * sizes[-2])
-    return np.where(dropped, np.maximum(estimate, before), estimate)
+        estimate = _extrapolate(sizes[:-1], errors[:-1])
+    if is_last:
+        # A steep drop to a value that is clearly not zero is what raising the degree usually gives.
+        is_plausible = sizes[-1] - 2 * errors[-1] > _STEEPEST_REAL_DROP * sizes[-2]
+        estimate = np.where(is_plausible, np.minimum(estimate, sizes[-1] / _SUDDEN_DROP), estimate)
+    return dropped * np.minimum(estimate, _MOST_AFTER_DROP * sizes[-2])
 
 
 def _ratio(above: Array, below: Array) -> Array:

@@ -78,7 +78,8 @@ class Moments:
 
     def doubt(self, kurtosis: Array) -> Array:
         """The relative variance of `variance_of_mean`, if the samples' kurtosis is at least `kurtosis`."""
-        excess = np.maximum(np.maximum(self.kurtosis, kurtosis) - 3, 0)
+        # The samples of a heavy-tailed output show only a fraction of its kurtosis.
+        excess = 4 * np.maximum(np.maximum(self.kurtosis, kurtosis) - 3, 0)
         if self.independent:
             return (2 + excess) / max(self.count - 1, 1)
         # QMC removes the smooth part of the error. The tails remain, and average out only slowly.

@@ -21,6 +21,7 @@ from fenicsuq.model import Array, Index
 # Shares of the tolerance. A bias below the first is left alone, one above the second is reduced if it can
 # be, and one above the third leaves too little for the sampling error.
 _SMALL_BIAS, _LARGE_BIAS, _HOPELESS_BIAS = 0.35, 0.7, 0.95
+_LARGE_BIAS_AT_LIMIT = 0.85
 _SAMPLING_ERROR_PER_HOPELESS_BIAS = 0.1
 _NO_TOLERANCE = 1e-140
 
@@ -110,7 +111,7 @@ class Planner:
         if (now.bias <= _SMALL_BIAS * tolerance).all():
             return None
         too_large = now.bias > _LARGE_BIAS * tolerance
-        if too_large.any() and (noisy := self._noisy_terms(now, tolerance, too_large)):
+        if too_large.any() and (noisy := self._noisy_terms(now, tolerance)):
             return self._with_counts(plan, ((term, 2 * plan.counts[term]) for term in noisy))
         reducible = sum(omission.size for omission in now.omissions if not now.at_limit(omission))
         worthwhile = (now.bias > _SMALL_BIAS * tolerance) & (reducible > 0.1 * now.bias)
@@ -135,16 +136,23 @@ class Planner:
     def _work(self, counts: dict[Term, float]) -> float:
         return sum(self.cost(term) * count for term, count in counts.items())
 
-    def _noisy_terms(self, now: Assessment, tolerance: Array, too_large: Array) -> list[Term]:
+    def _noisy_terms(self, now: Assessment, tolerance: Array) -> list[Term]:
         """The outermost terms whose noise may be all that makes the bias look too large."""
         outermost = {omission.position for omission in now.omissions}
         outermost |= {step(o.position, o.direction, -1) for o in now.omissions if o.position[o.direction] > 1}
         terms = [now.differences[position] for position in sorted(outermost)]
         errors = np.sqrt([now.variances[term] for term in terms])
         sizes = np.abs([now.moments[term].mean for term in terms])
-        errors[errors < 0.2 * sizes] = 0
-        in_doubt = too_large & (now.bias - 3 * np.linalg.norm(errors, axis=0) < _LARGE_BIAS * tolerance)
-        matters = (errors > 0.05 * tolerance) & (errors > 0.3 * errors.max(axis=0)) & in_doubt
+        # Without a finer level to turn to, a sharper view of the bias is the only way on, and worth more.
+        allowed, sharpness = (_LARGE_BIAS, 1) if self.can_refine(now) else (_LARGE_BIAS_AT_LIMIT, 4)
+        errors = np.where(sharpness * errors > 0.2 * sizes, sharpness * errors, 0)
+        excess = now.bias - allowed * tolerance
+        in_doubt = (excess > 0) & (excess < 3 * np.linalg.norm(errors, axis=0))
+        matters = (
+            in_doubt
+            & (errors > 0.07 * tolerance / math.sqrt(len(terms)))
+            & (errors > 0.3 * errors.max(axis=0))
+        )
         return [term for term, outputs in zip(terms, matters, strict=True) if outputs.any()]
 
     def _refine(self, plan: Plan, now: Assessment, tolerance: Array, outputs: Array) -> Plan:

@@ -10,7 +10,7 @@ from fenicsuq.model import Model
 
 DEFAULT_TOLERANCES: dict[str, dict[str, float]] = {
     "beam": {"tol": 1e-5},
-    "steel-beam": {"tol": 2e-4},
+    "steel-beam": {"tol": 5e-4},
     "slope": {"tol": 3e-4},
     "heat-exchanger": {"rtol": 1e-2},
     "darcy-pipe": {"rtol": 5e-2},
@@ -22,6 +22,7 @@ DEFAULT_TOLERANCES: dict[str, dict[str, float]] = {
 def builder(name: str) -> Callable[..., Model]:
     require_choice("model", name, DEFAULT_TOLERANCES)
     function = name.replace("-", "_")
+    import_module("fenicsuq.fem")  # It says what to install, where the model's own imports would not.
     return getattr(import_module(f"{__name__}.{function}"), function)
 
 

@@ -1,0 +1,77 @@
+"""Over 200 seeds, errors are as small as promised and as large as reported."""
+
+import numpy as np
+import pytest
+from exact_problems import biased_lognormal, geometric, honesty_problem
+from scipy import stats
+
+import fenicsuq as fq
+from fenicsuq.estimators.settings import METHODS
+
+SEEDS = range(200)
+PROBLEMS = ["geometric", "algebraic", "vanishing", "vanishing later", "skewed", "constant"]
+
+
+def root_mean_square(values):
+    return np.sqrt(np.mean(np.square(values), axis=0))
+
+
+def case(method, problem):
+    is_quick = method in ("mlmc", "mlqmc") or (problem == "skewed" and "mi" not in method)
+    return pytest.param(method, problem, marks=() if is_quick else pytest.mark.slow)
+
+
+@pytest.mark.parametrize(("method", "problem"), [case(m, p) for m in METHODS for p in PROBLEMS])
+def test_the_mean(method, problem):
+    model, tol = honesty_problem(problem, directions=2 if "mi" in method else 1)
+    results = [fq.estimate(model, tol, method=method, seed=seed) for seed in SEEDS]
+    realised = root_mean_square([result.mean - 1 for result in results])
+    assert all(result.converged for result in results)
+    assert realised <= 1.1 * tol
+    assert root_mean_square([result.rmse for result in results]) >= realised / 2
+
+
+LAW = stats.lognorm(0.3, scale=np.exp(-(0.3**2) / 2))
+
+
+@pytest.mark.parametrize(
+    "method",
+    ["mlqmc", *(pytest.param(name, marks=pytest.mark.slow) for name in ("mc", "mlmc", "adaptive-mimc"))],
+)
+def test_the_other_statistics(method):
+    model = biased_lognormal([geometric] * (2 if "mi" in method else 1), noise=0.1)
+    exact = [LAW.var(), LAW.std(), LAW.ppf(0.5), LAW.ppf(0.95), LAW.sf(1.5), LAW.cdf(0.8), LAW.pdf(1.0)]
+    found = []
+    for seed in SEEDS:
+        r = fq.estimate(model, 1e-2, method=method, seed=seed)
+        found.append(
+            [
+                r.variance,
+                r.std,
+                r.quantile(0.5),
+                r.quantile(0.95),
+                r.exceedance(1.5),
+                r.cdf(0.8),
+                r.density(1.0),
+            ]
+        )
+    values, errors = np.transpose(found, (2, 0, 1))
+    ratios = np.median(errors, axis=0) / root_mean_square(values - exact)
+    assert (ratios > 0.5).all(), ratios
+    assert (ratios < 6).all(), ratios
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["mlmc", "mlqmc"])
+@pytest.mark.parametrize(
+    ("target", "read", "exact"),
+    [
+        (fq.StandardDeviation(), lambda result: result.std, LAW.std()),
+        (fq.Exceedance(1.5), lambda result: result.exceedance(1.5), LAW.sf(1.5)),
+    ],
+)
+def test_a_tolerance_aimed_at_another_statistic(method, target, read, exact):
+    model, tol = biased_lognormal([geometric], noise=0.1), 8e-3
+    results = [fq.estimate(model, tol, method=method, target=target, seed=seed) for seed in SEEDS]
+    assert all(result.converged for result in results)
+    assert root_mean_square([read(result).value - exact for result in results]) <= 1.1 * tol
