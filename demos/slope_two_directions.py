@@ -1,6 +1,7 @@
 """The slope with mesh size and degree as two directions of a multi-index estimator, beside p-MLQMC.
 
 Blondeel et al. (2020) leave this as future work. The adaptive set decides by itself which refinement pays.
+Here the two remove the same error, so the mixed differences cancel those along the axes.
 """
 
 import argparse
@@ -12,12 +13,14 @@ import fenicsuq as fq
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="seconds")
-parser.add_argument("--paper", action="store_true", help="the paper's tolerance of 5e-5")
+parser.add_argument("--paper", action="store_true", help="100 load steps and a tolerance of 5e-5")
 size = parser.parse_args()
-tol = 5e-3 if size.quick else 5e-5 if size.paper else 2e-4
+tol = 1e-2 if size.quick else 5e-5 if size.paper else 1e-3
+settings = {"terms": 210, "load_steps": [100 if size.paper else 10]}
 
-degrees = fq.built_in("slope", terms=210)
-both = fq.built_in("slope", terms=210, hierarchy="hp", levels=2 if size.quick else 3)
+# Degree 1 locks, so that refining its mesh would only undo an error that degree 2 does not have.
+degrees = fq.built_in("slope", **settings)
+both = fq.built_in("slope", hierarchy="hp", levels=3, degrees=range(2, 8), **settings)
 runs = {
     "p-MLQMC": fq.estimate(degrees, tol, method="mlqmc"),
     "adaptive hp-MIQMC": fq.estimate(both, tol, method="adaptive-miqmc"),

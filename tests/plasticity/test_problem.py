@@ -133,9 +133,11 @@ def test_a_run_names_the_sample_that_collapses():
     assert strengths(failure.value.inputs).item() < 230
 
 
-def soil(route="auto", degree=2, steps=10, **options):
+def soil(route="auto", degree=2, steps=10, dim=2, **options):
     """A vertical cut under its own weight, in which every parameter varies."""
-    levels = fq.p_hierarchy(fq.box_mesh((0, 0), (4, 2), (3, 2), "triangle"), [degree], **options)
+    cell_type = "triangle" if dim == 2 else "tetrahedron"
+    mesh = fq.box_mesh((0,) * dim, (4, 2, 2)[:dim], (3, 2, 2)[:dim], cell_type)
+    levels = fq.p_hierarchy(mesh, [degree], **options)
     field = fq.RandomField(fq.Exponential(2.0, norm=1), fq.LogNormal(1, 0.2), terms=5)
 
     @fq.ufl_model(levels, k=field, load_steps=steps, route=route)
@@ -144,9 +146,9 @@ def soil(route="auto", degree=2, steps=10, **options):
         return fq.PlasticProblem(
             level,
             fq.DruckerPrager(30e3 * k, 0.25 + 0.02 * k, 6 / k, 20 * ufl.sqrt(k), 100 * k),
-            -20 * v[1] * level.dx,
-            bcs=[level.dirichlet("bottom", (0.0, 0.0)), level.dirichlet("right", 0.0, component=0)],
-            outputs=lambda u: {"corner": fq.at(u, (0, 2)), "size": ufl.inner(u, u) * level.dx},
+            -20 * v[dim - 1] * level.dx,
+            bcs=[level.dirichlet("bottom", (0.0,) * dim), level.dirichlet("right", 0.0, component=0)],
+            outputs=lambda u: {"corner": fq.at(u, (0, 2, 2)[:dim]), "size": ufl.inner(u, u) * level.dx},
             rtol=1e-10,
         )
 
@@ -156,14 +158,21 @@ def soil(route="auto", degree=2, steps=10, **options):
 FIELDS = np.random.default_rng(0).normal(size=(11, 5))
 
 
-@pytest.mark.parametrize(("degree", "evaluation"), [(2, "quadrature"), (1, "midpoint")])
-def test_the_routes_agree(degree, evaluation):
-    batched, plain = (soil(route, degree, evaluation=evaluation) for route in ("batched", "general"))
+@pytest.mark.parametrize(
+    ("dim", "degree", "evaluation", "points"),
+    [
+        (2, 2, "quadrature", 6),
+        (2, 1, "midpoint", 1),
+        pytest.param(3, 2, "quadrature", 14, marks=pytest.mark.slow),
+    ],
+)
+def test_the_routes_agree(dim, degree, evaluation, points):
+    batched, plain = (soil(route, degree, dim=dim, evaluation=evaluation) for route in ("batched", "general"))
     np.testing.assert_allclose(run(batched, FIELDS)[-4:], run(plain, FIELDS[-4:]), rtol=1e-8)
     solver = batched._stage((0,)).solver
     assert solver.fallbacks == 0
     assert solver.iterations > 20
-    assert solver._cells.weights.shape[1] == (1 if degree == 1 else 6)
+    assert solver._cells.weights.shape[1] == points
 
 
 def test_a_sample_does_not_depend_on_its_batch():
