@@ -17,24 +17,33 @@ import fenicsuq as fq
 from fenicsuq.model import Batch
 
 GRIDS = {"small": (30, 100, 34), "large": (60, 200, 85)}
+SAMPLES = 3
+
+
+def sample(model, seed):
+    xi = np.random.default_rng([seed, 0]).normal(size=(1, model.dimension((0,))))
+    return Batch(xi, lambda _: np.random.default_rng([seed, 1]))
 
 
 def one_size(grid, against_ldu):
     start = time.perf_counter()
     model = fq.built_in("darcy-spe10", grid=grid, levels=1)
-    batch = Batch(np.random.default_rng(0).normal(size=(1, model.dimension((0,)))), np.random.default_rng)
     model.prepare([(0,)])
     found = {"cells": int(np.prod(grid)), "set-up s": time.perf_counter() - start}
     tracemalloc.start()
-    model.evaluate([(0,)], Batch(0 * batch.xi))
+    model.evaluate([(0,)], sample(model, SAMPLES))
     found["sample GB"] = tracemalloc.get_traced_memory()[1] / 1e9
     tracemalloc.stop()
 
-    solver, start = model._stage((0,)).solver, time.perf_counter()
-    (values,) = model._draw([(0,)], batch)
-    found["field s"] = time.perf_counter() - start
-    solution = solver.dofs(values, 1)[:, 0]
-    found["sample s"], found["iterations"] = time.perf_counter() - start, solver.hybrid.iterations
+    solver, times = model._stage((0,)).solver, []
+    for seed in range(SAMPLES):
+        start = time.perf_counter()
+        (values,) = model._draw([(0,)], sample(model, seed))
+        drawn = time.perf_counter()
+        solution = solver.dofs(values, 1)[:, 0]
+        times.append((drawn - start, time.perf_counter() - start))
+    found["field s"], found["sample s"] = np.median(times, axis=0)
+    found["iterations"] = solver.hybrid.iterations
     found["process GB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     if against_ldu:
         from darcy_block_ldu import BlockLDU

@@ -44,7 +44,7 @@ def plot_cost(result):
 for model, tol in ((pipe, 2.5e-3 if size.paper else 5e-3), (spe10, 2.5e-3 if size.paper else 1e-2)):
     result = fq.estimate(model, tol, method="mlmc", index=model.max_index)
     stem = f"results/{model.name.replace('-', '_')}"
-    files = fq.write_fields(stem, model)
+    files = fq.write_fields(stem, model, index=model.max_index)
     if MPI.COMM_WORLD.rank == 0:
         print(result)
         result.plot_levels(result.outputs[0]).savefig(f"{stem}_levels.png")

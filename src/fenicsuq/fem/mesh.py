@@ -223,7 +223,7 @@ class Mesh:
     def _halved(self) -> "Mesh":
         split = reference_split(self.cell_type)
         nodes = number_nodes(self.cells, len(self.points), split)
-        points = np.empty((max(nodes.max() + 1, len(self.points)), self.dim))
+        points = np.empty((max(int(nodes.max()) + 1, len(self.points)), self.dim))
         if self.curved is None:  # means of corners keep a plane side exactly in its plane
             corners = self.points[self.cells]
             points[nodes] = np.hstack([_midway(corners[:, entity]) for entity in split.entities])

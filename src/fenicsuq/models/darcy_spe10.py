@@ -45,7 +45,7 @@ def darcy_spe10(
     data = None if permeability is None else fq.read_permeability(permeability, grid)
 
     def box(halvings: int) -> fq.Mesh:
-        return fq.box_mesh((0, 0, 0), extent, [math.ceil(count * 2.0**halvings) for count in grid])
+        return fq.box_mesh((0, 0, 0), tuple(extent), [math.ceil(count * 2.0**halvings) for count in grid])
 
     def background(mesh: fq.Mesh) -> np.ndarray:
         return np.ones((len(mesh.cells), 3)) if data is None else upscaled(data, mesh)

@@ -21,7 +21,7 @@ def coarsen(fine: Space, labels: Numbers, energy: Array) -> Space:
     The prolongation can be far larger than the fine system, so all that needs it is restricted on the way.
     """
     faces, system = find_faces(fine, labels, energy), fine.system
-    fluxes = faces.coarse_dofs.max() + 1
+    fluxes = int(faces.coarse_dofs.max()) + 1
     local: dict[Any, list] = defaultdict(list)
     readings: dict[Any, list] = defaultdict(list)
     for label, cells in enumerate(
@@ -40,7 +40,7 @@ def coarsen(fine: Space, labels: Numbers, energy: Array) -> Space:
                 (output, label, *row) for output, *row in zip(outputs, of_fluxes, rest, strict=True)
             ]
 
-    count, n = labels.max() + 1, max(map(len, local["dofs"]))
+    count, n = int(labels.max()) + 1, max(map(len, local["dofs"]))
     projection, closed, marks = _on_faces(fine, faces, fluxes + count)
     coarse = CellSystem(
         system.dim,

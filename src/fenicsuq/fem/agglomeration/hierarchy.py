@@ -10,6 +10,7 @@ import numpy as np
 from fenicsuq.errors import InputError, require_count
 from fenicsuq.fem.agglomeration.levels import CoarseLevels
 from fenicsuq.fem.agglomeration.partition import agglomerate, cell_graph, contract
+from fenicsuq.fem.discretisation import Discretisation
 from fenicsuq.fem.hierarchy import Hierarchy, h_hierarchy
 from fenicsuq.fem.level import Level
 from fenicsuq.fem.mesh import Mesh
@@ -27,8 +28,8 @@ _TYPICAL_FLUXES = {2: 12, 3: 40}
 _FEWEST_AGGLOMERATES = 2
 
 _NOTE = (
-    "The finest level is the given mesh, and the estimate is of the mean on that mesh. The reported bias "
-    "covers what the coarse levels miss of it, not that mesh's own discretisation error."
+    "The finest level is the given mesh, and the estimate is of the mean on it: the agglomerates add no "
+    "bias. The error is the sampling error, not that mesh's own discretisation error, which needs a finer one."
 )
 
 
@@ -61,7 +62,7 @@ def agglomerated_hierarchy(
             f"{len(mesh.cells)}, not {factors!r}"
         )
     counts = tuple(round(len(mesh.cells) / math.prod(factors[:n])) for n in range(levels))
-    sizes = {(number,): fine for number in range(levels)}
+    sizes: dict[Index, Discretisation] = {(number,): fine for number in range(levels)}
     return AgglomeratedHierarchy(sizes, ("mesh",), ("agglomerated", counts), True, (_NOTE,), counts)
 
 

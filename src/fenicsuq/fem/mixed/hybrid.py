@@ -1,6 +1,7 @@
 """Hybridisation: each cell's unknowns are eliminated, which leaves a positive definite system for
 one multiplier per shared flux (Arnold and Brezzi 1985; in algebraic form, Dobrev et al. 2019)."""
 
+from collections.abc import Hashable
 from functools import reduce
 
 import numpy as np
@@ -115,7 +116,7 @@ class HybridSolver:
         return local
 
 
-def _scaled_cells(system: CellSystem) -> Terms | None:
+def _scaled_cells(system: CellSystem) -> dict[Hashable, np.ndarray] | None:
     """The cells of each weight, if all that a weight does is scale the mass matrices of its cells.
 
     Then it only scales their inverses too, and those are computed once.

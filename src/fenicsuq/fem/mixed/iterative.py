@@ -88,9 +88,8 @@ class TwoPointCG:
         if self._ranks.total(int(cells is not self._cells or not np.array_equal(scale[:, 0], self._scale))):
             self._cells, self._scale, self._cycle = cells, scale[:, 0].copy(), None
             conductance = cells.lumped * scale
-            if not self._ranks.total(
-                int(not np.all((conductance >= 0) & (conductance < np.inf)) or (scale == 0).any())
-            ):
+            is_sound = np.all((conductance >= 0) & (conductance < np.inf) & (scale != 0))
+            if self._ranks.total(int(not is_sound)) == 0:
                 self._cycle = multigrid_cycle(self._network(conductance, cells), self._ranks.comm)
         if self._cycle is None:
             return np.full_like(rhs, np.nan)

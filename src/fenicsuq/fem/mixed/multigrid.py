@@ -1,6 +1,7 @@
-"""One symmetric V-cycle of algebraic multigrid for an M-matrix."""
+"""One symmetric cycle of algebraic multigrid for an M-matrix."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
@@ -12,6 +13,7 @@ from fenicsuq.model import Array
 
 type Cycle = Callable[[Array], Array]
 
+_DEPTH_VISITED_TWICE = 4  # costs little there, and keeps the iterations level as the depth grows
 _BOOMER = {"pc_type": "hypre", "pc_hypre_type": "boomeramg", "pc_hypre_boomeramg_strong_threshold": 0.5}
 _GAMG = {
     "pc_type": "gamg",
@@ -42,21 +44,26 @@ def _ruge_stuben_cycle(matrix: scipy.sparse.csr_array) -> Cycle:
         CF=("RS", {"second_pass": True}),
         max_coarse=200,
     )
-    levels = [(_GaussSeidel(level.A), level.R, level.P) for level in hierarchy.levels[:-1]]
-    coarsest = splu(hierarchy.levels[-1].A.tocsc())
-
-    def cycle(rhs: Array) -> Array:
-        visited = []
-        for smoother, restriction, prolongation in levels:
-            x, residual = smoother.forward(rhs)
-            visited.append((smoother, prolongation, x, rhs))
-            rhs = restriction @ residual
-        coarse = coarsest.solve(rhs)
-        for smoother, prolongation, x, rhs in reversed(visited):
-            coarse = smoother.backward(x + prolongation @ coarse, rhs)
-        return coarse
-
+    *levels, coarsest = hierarchy.levels
+    cycle = splu(coarsest.A.tocsc()).solve
+    for depth, level in reversed(list(enumerate(levels))):
+        cycle = partial(_two_grid, _GaussSeidel(level.A), level.R, level.P, cycle)
+        if depth == _DEPTH_VISITED_TWICE:
+            cycle = partial(_twice, level.A, cycle)
     return cycle
+
+
+def _two_grid(
+    smoother: "_GaussSeidel", restriction: Any, prolongation: Any, coarse: Cycle, rhs: Array
+) -> Array:
+    x, residual = smoother.forward(rhs)
+    x += prolongation @ coarse(restriction @ residual)
+    return smoother.backward(x, rhs)
+
+
+def _twice(matrix: Any, cycle: Cycle, rhs: Array) -> Array:
+    x = cycle(rhs)
+    return x + cycle(rhs - matrix @ x)
 
 
 class _GaussSeidel:
@@ -75,15 +82,19 @@ class _GaussSeidel:
 
 @numba.njit(cache=True)
 def _lower_triangle(starts: np.ndarray, columns: np.ndarray, values: Array) -> tuple[np.ndarray, ...]:
-    # Unsigned, to spare Numba's test for negative indices.
-    new_starts, kept = np.zeros(len(starts), np.uint32), np.empty(len(columns) + 1, np.int64)
     count = 0
     for row in range(len(starts) - 1):
         for entry in range(starts[row], starts[row + 1]):
-            kept[count] = entry
             count += columns[entry] < row
-        new_starts[row + 1] = count
-    return new_starts, columns[kept[:count]].astype(np.uint32), values[kept[:count]]
+    # Unsigned, to spare Numba's test for negative indices.
+    lower = np.zeros(len(starts), np.uint32), np.empty(count + 1, np.uint32), np.empty(count + 1)
+    count = 0
+    for row in range(len(starts) - 1):
+        for entry in range(starts[row], starts[row + 1]):
+            lower[1][count], lower[2][count] = columns[entry], values[entry]
+            count += columns[entry] < row
+        lower[0][row + 1] = count
+    return lower
 
 
 @numba.njit(cache=True)

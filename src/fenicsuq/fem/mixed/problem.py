@@ -102,12 +102,9 @@ class MixedSolver:
 
     def __init__(self, level: Level, problem: MixedProblem, separated: SeparatedForms | None):
         self._level, self._problem, self._separated = level, problem, separated
-        terms = (
-            (separated.bilinear, separated.linear)
-            if separated
-            else ({None: problem._form}, {None: problem._load})
-        )
-        tabulator = Tabulator(level, *terms, problem._open_boundary)
+        bilinear = separated.bilinear if separated else {None: problem._form}
+        linear = separated.linear if separated else {None: problem._load}
+        tabulator = Tabulator(level, bilinear, linear, problem._open_boundary)
         self._tabulator = None if separated else tabulator
         self.hybrid = HybridSolver(tabulator.system(), problem._rtol)
         self.outputs = problem._outputs(level)

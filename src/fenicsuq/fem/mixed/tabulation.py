@@ -109,7 +109,7 @@ class Tabulator:
         return self._ranks.total(int(values.any())) > 0
 
     def _check_mass(self, mass: Mapping[Hashable, Array]) -> None:
-        diagonal = sum(np.einsum("cii->ci", local) for local in mass.values())
+        diagonal = np.sum([np.einsum("cii->ci", local) for local in mass.values()], axis=0)
         if self._anywhere(~((diagonal > 0) & np.isfinite(diagonal))):
             raise InputError(f"{_SHAPE}, with a permeability that is positive and finite in every cell")
         probe = np.sqrt(np.arange(2.0, 2 + diagonal.shape[1]))
