@@ -51,7 +51,7 @@ def inputs(model, index, samples, seed=0):
 
 
 def solve(model, index=None, samples=None, seed=0):
-    """The outputs (samples, outputs) on an index, by default the finest; without `samples`, for zero inputs."""
+    """The outputs of some samples, or of zero inputs, on an index: by default the finest."""
     index = model.max_index if index is None else index
     xi = np.zeros((1, model.dimension(index))) if samples is None else inputs(model, index, samples, seed)
     outputs = model.evaluate([index], Batch(xi))[0]

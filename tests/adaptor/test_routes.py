@@ -51,7 +51,16 @@ def elasticity(level, k, c, t):
 
 def loads_sample_by_sample(level, k, c, t):
     u, v = arguments(level.space)
-    return on_left(level, k * laplace(u, v) * level.dx, c * v * level.ds("top") - fq.at(k * v, (0.3, 0.6)))
+    return on_left(level, k * laplace(u, v) * level.dx, ufl.avg(c * v) * ufl.dS - fq.at(k * v, (0.3, 0.6)))
+
+
+def field_on_facets(level, k, c, t):
+    u, v = arguments(level.space)
+    return fq.LinearProblem(
+        laplace(u, v) * level.dx + k * u * v * level.ds,
+        c.dx(0) ** 2 * v * level.dx + c * v * level.ds("top"),
+        outputs=lambda uh: {"loss": k * uh * level.ds, "flux": fq.at(k * ufl.grad(uh), [(0.3, 0.6), (1, 1)])},
+    )
 
 
 def unnamed_measures(level, k, c, t):
@@ -89,6 +98,7 @@ def hyperelasticity(level, k, c, t):
         (everything, LEVELS),
         (elasticity, fq.h_hierarchy(square(3, "quadrilateral"), 1, evaluation="midpoint")),
         (nonlinear_diffusion, LEVELS),
+        (field_on_facets, LEVELS),
         pytest.param(loads_sample_by_sample, LEVELS, marks=slow),
         pytest.param(unnamed_measures, LEVELS, marks=slow),
         pytest.param(hyperelasticity, LEVELS, marks=slow),
@@ -103,7 +113,9 @@ def test_routes_agree(function, levels):
     general, batched = solve(model_of(function, "general", levels), samples=11), solve(model, samples=11)
     np.testing.assert_allclose(batched, general, rtol=1e-9)
     assert np.ptp(general, axis=0).min() > 1e-4
-    assert "_general" not in vars(model._stage(model.max_index).solver)
+    solver = model._stage(model.max_index).solver
+    assert "_general" not in vars(solver)
+    assert {*solver._outputs._matrices, *solver._outputs._batched} == set(solver._outputs._given)
 
 
 def convection(level, k, c, t):
@@ -118,11 +130,6 @@ def helmholtz(level, k, c, t):
     return on_left(level, (k * laplace(u, v) - level.constant(9) * t * u * v) * level.dx, v * level.dx)
 
 
-def field_on_facets(level, k, c, t):
-    u, v = arguments(level.space)
-    return on_left(level, laplace(u, v) * level.dx + k * u * v * level.ds, v * level.dx)
-
-
 def jumps(level, k, c, t):
     u, v = arguments(level.space)
     penalty = ufl.avg(k) * ufl.dot(ufl.jump(ufl.grad(u)), ufl.jump(ufl.grad(v))) * ufl.dS
@@ -134,7 +141,6 @@ def jumps(level, k, c, t):
     [
         (convection, "not symmetric"),
         (helmholtz, "not positive definite"),
-        (field_on_facets, "over facets"),
         pytest.param(jumps, "interior facets", marks=slow),
     ],
 )

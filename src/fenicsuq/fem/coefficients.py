@@ -31,7 +31,7 @@ class FieldCoefficient:
     def __init__(self, symbol: Any, size: Discretisation, outline: Outline):
         self.symbol, self._size, self._is_positive = symbol, size, outline.is_positive
         self.subdomain, self.median = outline.subdomain, outline.median
-        self._polynomial: Any = None
+        self.polynomial: Any = None
         self.is_scalar = outline.is_scalar
         self.points = 1 if self.is_scalar else len(size.field_points)
         self.is_pointwise = not self.is_scalar and symbol.ufl_element().is_quadrature
@@ -43,7 +43,7 @@ class FieldCoefficient:
     def assign(self, values: Array) -> None:
         """Take the values (cells, points) of one sample."""
         self._array[:] = values
-        if self._polynomial is not None:
+        if self.polynomial is not None:
             self._fit_polynomial()
 
     def example(self, generator: np.random.Generator) -> Array:
@@ -55,19 +55,25 @@ class FieldCoefficient:
         """The field as a polynomial on each cell, for facets, derivatives and point values."""
         if not self.is_pointwise:
             return self.symbol
-        if self._polynomial is None:
+        if self.polynomial is None:
             size = self._size
             element = basix.ufl.element("DG", size.base.cell_type, min(size.degree, size.quadrature // 2))
             points, weights = size.rule
             root = np.sqrt(weights)
             self._fit = np.linalg.pinv(root[:, None] * element.tabulate(0, points)[0]) * root
-            self._polynomial = fem.Function(fem.functionspace(self.symbol.function_space.mesh, element))
+            self.polynomial = fem.Function(fem.functionspace(self.symbol.function_space.mesh, element))
             self._fit_polynomial()
-        return self._polynomial
+        return self.polynomial
+
+    def fitted(self, values: Array) -> Array:
+        """The polynomial's nodal values (..., nodes) from values (..., points)."""
+        if not self._is_positive:
+            return values @ self._fit.T
+        # A fit of the logarithm cannot overshoot to a negative value.
+        inside = (values > 0).all(axis=-1, keepdims=True)
+        return np.where(
+            inside, np.exp(np.log(np.where(inside, values, 1.0)) @ self._fit.T), values @ self._fit.T
+        )
 
     def _fit_polynomial(self) -> None:
-        nodal = self._polynomial.x.array.reshape(len(self._array), -1)
-        nodal[:] = self._array @ self._fit.T
-        if self._is_positive:  # a fit of the logarithm cannot overshoot to a negative value
-            inside = (self._array > 0).all(axis=1)
-            nodal[inside] = np.exp(np.log(self._array[inside]) @ self._fit.T)
+        self.polynomial.x.array[:] = self.fitted(self._array).ravel()

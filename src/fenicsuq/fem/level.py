@@ -153,7 +153,7 @@ class Level:
         return [
             name
             for name, field in self._fields.items()
-            if field.symbol in present or (field._polynomial is not None and field._polynomial in present)
+            if field.symbol in present or (field.polynomial is not None and field.polynomial in present)
         ]
 
     def _everywhere(self, expression: Any) -> Any:

@@ -1,6 +1,7 @@
 """The quantities of interest of a solution: functionals, point values and whole fields."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,13 +10,15 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 from scipy import sparse
+from ufl.algorithms import extract_arguments, extract_coefficients
 
 from fenicsuq.errors import InputError
+from fenicsuq.fem.batched_route.outputs import BatchedOutput, batched_output
 from fenicsuq.fem.coefficients import Values
 from fenicsuq.fem.level import Level
 from fenicsuq.fem.mesh import Mesh
 from fenicsuq.fem.points import PointValues, Probe
-from fenicsuq.fem.symbolic import linearised
+from fenicsuq.fem.symbolic import Unservable, linearised
 from fenicsuq.model import Array
 
 
@@ -56,23 +59,40 @@ class Outputs:
             self.names += entry_names(name, _shape(name, output))
             self._columns[name] = slice(start, len(self.names))
         self._evaluators: dict[str, Callable[[], Any]] = {}
+        self._batched: dict[str, BatchedOutput] = {}
 
     @property
     def whole_fields(self) -> dict[str, PointValues]:
         points = {name: output for name, output in self._given.items() if isinstance(output, PointValues)}
         return {name: output for name, output in points.items() if output.mesh is not None}
 
-    def prepare(self) -> None:
-        """Compile all that `evaluate` needs."""
-        for name in self._given.keys() - self._matrices.keys():
+    def prepare(self, *, in_batches: bool = False) -> None:
+        """Compile all that `current` needs, or `evaluate`."""
+        for name, output in self._given.items():
+            if name in self._matrices:
+                continue
             self._evaluator(name)
+            if in_batches and self._level.comm.size == 1 and self._holds_only_fields(output):
+                with suppress(Unservable):
+                    self._batched[name] = batched_output(
+                        self._level, self._u, output, partial(self._current, name)
+                    )
+
+    def _holds_only_fields(self, output: Any) -> bool:
+        """Any other function may be a state that changes from sample to sample."""
+        if _is_function(output):
+            return False
+        functions = extract_coefficients(output.expression if isinstance(output, PointValues) else output)
+        return all(function is self._u or self._level._random_in(function) for function in functions)
 
     def evaluate(self, solutions: Array, values: Values) -> Array:
         """(samples, outputs) from solutions (dofs, samples) and the fields that they belong to."""
         results = np.empty((solutions.shape[1], len(self.names)))
         for name, matrix in self._matrices.items():
             results[:, self._columns[name]] = self._summed(matrix @ solutions).T
-        others = [name for name in self._given if name not in self._matrices]
+        for name, batched in self._batched.items():
+            results[:, self._columns[name]] = batched(values, solutions)
+        others = [name for name in self._given if name not in self._matrices and name not in self._batched]
         for row in range(len(results) if others else 0):
             self._level._assign(values, row)
             self._u.x.array[:] = solutions[:, row]
@@ -123,9 +143,7 @@ class Outputs:
 
     def _linearised(self, expression: Any) -> Any:
         """None unless the expression is linear in the solution and holds nothing else that may change."""
-        if self._level._random_in(expression) or set(ufl.algorithms.extract_coefficients(expression)) != {
-            self._u
-        }:
+        if self._level._random_in(expression) or set(extract_coefficients(expression)) != {self._u}:
             return None
         return linearised(expression, self._u)
 
@@ -140,6 +158,6 @@ def _shape(name: str, output: Any) -> tuple[int, ...]:
     content = output.expression if isinstance(output, PointValues) else output
     if not isinstance(output, PointValues | ufl.Form) or (isinstance(output, ufl.Form) and output.empty()):
         raise InputError(f"the output {name!r} must be an integral, like uh * level.dx, or fq.at(uh, point)")
-    if ufl.algorithms.extract_arguments(content):
+    if extract_arguments(content):
         raise InputError(f"the output {name!r} holds a trial or test function; write it with the solution")
     return output.shape if isinstance(output, PointValues) else ()

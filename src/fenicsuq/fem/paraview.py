@@ -75,6 +75,8 @@ def write_fields(
 
 
 def _usual_index(model: UFLModel, result: Any) -> Index:
+    if not model._levels._is_shared(min(model._levels.sizes)):  # only its finest level has a mesh
+        return model.max_index
     if result is not None and result.indices:
         return max((row.index for row in result.indices), key=lambda index: (model.dofs(index), index))
     diagonal = [tuple(np.minimum(step, model.max_index).tolist()) for step in range(max(model.max_index) + 1)]

@@ -80,9 +80,9 @@ class Probe:
             raise InputError(f"a point of this mesh has {dim} coordinates, not {where.points.shape[-1]}")
         points = where.points.reshape(-1, dim)
         self._level, self._count = level, len(points)
-        self._rows, self._cells = _find_cells(level, points, is_field=where.mesh is not None)
+        self._rows, self.cells = _find_cells(level, points, is_field=where.mesh is not None)
         nodes, reference = level.mesh.geometry, []
-        for point, corners in zip(points[self._rows], nodes.dofmaps[0][self._cells], strict=True):
+        for point, corners in zip(points[self._rows], nodes.dofmaps[0][self.cells], strict=True):
             reference.append(nodes.cmaps[0].pull_back(point[None], nodes.x[corners, :dim])[0])
         self._reference = np.reshape(reference, (-1, dim))
         self._compiled: dict[Any, Any] = {}
@@ -101,8 +101,12 @@ class Probe:
         points, weights = self._stencil
         if expression not in self._compiled:
             self._compiled[expression] = compile_expression(expression, points)
-        table = self._compiled[expression].eval(self._level.mesh, self._cells)
+        table = self._compiled[expression].eval(self._level.mesh, self.cells)
         return np.einsum("np,np...->n...", weights, table)
+
+    def tabulate(self, level: Level, expression: Any) -> Array:
+        """As for a patch with one point in each of `cells`."""
+        return self._tabulate(expression)[:, None]
 
     def values(self, expression: Any) -> Array:
         """(points * components,) for the present coefficients."""
@@ -124,7 +128,7 @@ class Probe:
         # Without this a clamped point would be noise, which no relative tolerance can be met on.
         weights[np.abs(weights) < _ROUND_OFF * np.abs(weights).max(axis=2, keepdims=True)] = 0
         own, component, place = np.nonzero(weights)
-        places = (self._rows[own] * components + component, cell_dofs(space)[self._cells[own], place])
+        places = (self._rows[own] * components + component, cell_dofs(space)[self.cells[own], place])
         return sparse.csr_array((weights[own, component, place], places), shape=shape)
 
     def _basis_values(self, expression: Any, space: Any) -> Array | None:

@@ -1,17 +1,18 @@
 """Scalar UFL expressions, evaluated with NumPy at the quadrature points of many samples at once."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import ufl
-from scipy import special
+from scipy import sparse, special
 from ufl import classes
 
-from fenicsuq.fem.coefficients import Values
+from fenicsuq.fem.coefficients import FieldCoefficient, Values
 from fenicsuq.fem.level import Level
 from fenicsuq.fem.symbolic import Unservable, in_scalars, terminal_of
-from fenicsuq.fem.tabulation import Patch
+from fenicsuq.fem.tabulation import Patch, cell_dofs, dof_count
 from fenicsuq.model import Array
 
 _SAME_NAMES = "abs power sqrt exp cos sin tan cosh sinh tanh acos asin atan atan2"
@@ -23,51 +24,99 @@ _FUNCTIONS |= {"eq": np.equal, "ne": np.not_equal, "not_condition": np.logical_n
 _FUNCTIONS |= {"and_condition": np.logical_and, "or_condition": np.logical_or}
 
 
+_MOST_TABLE_ENTRIES = 5e7
+
+type _Variable = Callable[[Values, Any], Array]
+"""Fields, and solutions (dofs, samples) -> an array that broadcasts to (samples, entities, points)."""
+
+
 class Formulas:
     """Expressions from `in_scalars` on a patch. All that is the same in every sample is computed once.
 
-    Their variables are the level's fields and `solution`, of which `operators` lists the components and
-    derivatives that they use. `is_pointwise` says for each whether it can vary within a cell.
+    Their variables are the level's fields and `solution`. `is_pointwise` says for each expression
+    whether it can vary within a cell.
     """
 
-    def __init__(self, level: Level, patch: Patch, expressions: Sequence[Any], solution: Any = None):
+    def __init__(self, level: Level, patch: Any, expressions: Sequence[Any], solution: Any = None):
         nodes = list(dict.fromkeys(node for e in expressions for node in _operands_first(e)))
         slots = {node: slot for slot, node in enumerate(nodes)}
-        symbols = {field.symbol: name for name, field in level._fields.items()}
         leaves = [node for node in nodes if terminal_of(node) is not None]
-        self.operators = [leaf for leaf in leaves if terminal_of(leaf) is solution]
-        self._operator_slots = [slots[operator] for operator in self.operators]
-        self._fields = {slots[leaf]: symbols[leaf] for leaf in leaves if leaf in symbols}
-        self._results = [slots[expression] for expression in expressions]
-        covers_all = np.array_equal(patch.cells, np.arange(len(level._cell_numbers)))
-        self._cells = None if covers_all else patch.cells
-
-        steady = [leaf for leaf in leaves if leaf not in symbols and terminal_of(leaf) is not solution]
-        known = _steady_values(level, patch, steady)
-        self._slots = [known.get(node) for node in nodes]
+        variables = _fields(level, patch, leaves) | _solution(level, patch, leaves, solution)
+        known = _steady_values(level, patch, [leaf for leaf in leaves if leaf not in variables])
         steps = [
             (slots[node], _function(node), [slots[operand] for operand in node.ufl_operands])
             for node in nodes
             if terminal_of(node) is None
         ]
-        pointwise = {slot for slot, name in self._fields.items() if level._fields[name].points > 1}
-        pointwise |= {*self._operator_slots, *(slots[leaf] for leaf in steady if np.ndim(known[leaf]))}
+        self._variables = {slots[leaf]: variable for leaf, variable in variables.items()}
+        self._results = [slots[expression] for expression in expressions]
+        self._slots = [known.get(node) for node in nodes]
+        self._steps = _run(steps, self._slots)
+
+        uniform = {field.symbol for field in level._fields.values() if field.points == 1}
+        pointwise = {slots[leaf] for leaf in variables.keys() - uniform}
+        pointwise |= {slots[leaf] for leaf, value in known.items() if np.ndim(value)}
         for slot, _, operands in steps:
             if not pointwise.isdisjoint(operands):
                 pointwise.add(slot)
         self.is_pointwise = [slot in pointwise for slot in self._results]
-        self._steps = _run(steps, self._slots)
 
-    def __call__(self, values: Values, operators: Sequence[Array] = ()) -> list[Array]:
+    def __call__(self, values: Values, solutions: Array | None = None) -> list[Array]:
         """For each expression, an array that broadcasts to (samples, entities, points)."""
         slots = list(self._slots)
-        for slot, name in self._fields.items():
-            array = values[name]
-            slots[slot] = array if self._cells is None or array.shape[1] == 1 else array[:, self._cells]
-        for slot, array in zip(self._operator_slots, operators, strict=True):
-            slots[slot] = array
+        for slot, variable in self._variables.items():
+            slots[slot] = variable(values, solutions)
         _run(self._steps, slots)
         return [np.array(slots[slot], dtype=np.float64, ndmin=3, copy=None) for slot in self._results]
+
+
+def _fields(level: Level, patch: Any, leaves: list[Any]) -> dict[Any, _Variable]:
+    cells = slice(None) if np.array_equal(patch.cells, np.arange(len(level._cell_numbers))) else patch.cells
+    variables: dict[Any, _Variable] = {}
+    for name, field in level._fields.items():
+        if field.symbol in set(leaves):
+            variables[field.symbol] = partial(_at_rule, name, slice(None) if field.is_scalar else cells)
+        for leaf, basis in _bases(level, patch, leaves, field.polynomial).items():
+            variables[leaf] = partial(_off_rule, name, cells, field, basis)
+    return variables
+
+
+def _at_rule(name: str, cells: Any, values: Values, _: Any) -> Array:
+    return values[name] if values[name].shape[1] == 1 else values[name][:, cells]
+
+
+def _off_rule(name: str, cells: Any, field: FieldCoefficient, basis: Array, values: Values, _: Any) -> Array:
+    return (field.fitted(values[name][:, cells]).swapaxes(0, 1) @ basis.swapaxes(1, 2)).swapaxes(0, 1)
+
+
+def _solution(level: Level, patch: Any, leaves: list[Any], solution: Any) -> dict[Any, _Variable]:
+    variables: dict[Any, _Variable] = {}
+    for leaf, basis in _bases(level, patch, leaves, solution).items():
+        space, (entity, point, place) = solution.function_space, np.nonzero(basis)
+        entries = entity * basis.shape[1] + point, cell_dofs(space)[patch.cells[entity], place]
+        shape = basis.shape[0] * basis.shape[1], dof_count(space)
+        matrix = sparse.csr_array((basis[entity, point, place], entries), shape=shape)
+        variables[leaf] = partial(_of_solutions, matrix, basis.shape[:2])
+    return variables
+
+
+def _of_solutions(matrix: sparse.csr_array, shape: tuple[int, ...], _: Values, solutions: Array) -> Array:
+    return np.ascontiguousarray((matrix @ solutions).T).reshape(-1, *shape)
+
+
+def _bases(level: Level, patch: Any, leaves: list[Any], function: Any) -> dict[Any, Array]:
+    """(entities, points, cell dofs) for each leaf that is a component or a derivative of the function."""
+    own = [leaf for leaf in leaves if terminal_of(leaf) is function]
+    if not own:
+        return {}
+    space = function.function_space
+    if (
+        len(patch.cells) * len(level._size.rule[1]) * len(own) * space.element.space_dimension
+        > _MOST_TABLE_ENTRIES
+    ):
+        raise Unservable("its tables would take too much memory")
+    table = patch.tabulate(level, ufl.replace(ufl.as_vector(own), {function: ufl.TestFunction(space)}))
+    return {leaf: table[:, :, column] for column, leaf in enumerate(own)}
 
 
 def _operands_first(expression: Any) -> list[Any]:
@@ -90,10 +139,10 @@ def _function(node: Any) -> Callable[..., Any]:
     return _FUNCTIONS[node._ufl_handler_name_]
 
 
-def _steady_values(level: Level, patch: Patch, leaves: list[Any]) -> dict[Any, Any]:
+def _steady_values(level: Level, patch: Any, leaves: list[Any]) -> dict[Any, Any]:
     """A number for each constant, and (1, entities, points) for each function of x."""
     if any(level._random_in(leaf) for leaf in leaves):
-        raise Unservable("a field is differentiated, or stands in an integral over facets")
+        raise Unservable("a field that is constant on each cell is differentiated")
     constants = classes.ConstantValue | classes.Constant
     known: dict[Any, Any] = {
         leaf: _number(leaf) for leaf in leaves if isinstance(terminal_of(leaf), constants)

@@ -12,7 +12,11 @@ from dolfinx import fem, mesh
 from fenicsuq.fem.compilation import compile_expression
 from fenicsuq.fem.discretisation import quadrature_rule
 from fenicsuq.fem.level import Level
+from fenicsuq.fem.symbolic import Unservable
 from fenicsuq.model import Array
+
+AGREEMENT = 1e-10
+"""How closely all that is made from tables must match DOLFINx's own assembly."""
 
 _CONGRUENCE = 1e-11  # relative
 
@@ -63,6 +67,31 @@ class Patch:
         """(entities, points): the rule's weights on each of the actual cells or facets."""
         scale = ufl.JacobianDeterminant if self.entities.ndim == 1 else ufl.classes.FacetJacobianDeterminant
         return np.abs(self.tabulate(level, scale(level.mesh))) * self.weights
+
+
+def by_patch(level: Level, form: Any) -> list[tuple[Patch, Any]]:
+    """The integrands, summed where they have the same cells or facets and the same rule."""
+    groups: dict[Any, list[Any]] = {}
+    for integral in level._prepared(form).integrals():
+        kind, metadata = integral.integral_type(), integral.metadata()
+        if kind not in ("cell", "exterior_facet") or metadata.keys() - {"quadrature_degree"}:
+            raise Unservable("it has an integral over interior facets, or one with a special rule")
+        if not isinstance(integral.subdomain_data(), list | None):
+            raise Unservable("it has an integral over mesh tags of its own")
+        degree = metadata.get("quadrature_degree")
+        if degree is None:
+            degree = ufl.algorithms.estimate_total_polynomial_degree(
+                ufl.algorithms.expand_derivatives(integral)
+            )
+        groups.setdefault((kind, integral.subdomain_id(), degree), []).append(integral)
+    patches = [(Patch.of_integral(level, group[0], key[2]), group) for key, group in groups.items()]
+    return [(patch, sum(i.integrand() for i in group)) for patch, group in patches if len(patch.cells)]
+
+
+def disturbed(level: Level, solution: Array) -> Array:
+    """A state for checks: near `solution`, so that no cell of a deforming body is inverted."""
+    change = 1e-3 * (np.abs(solution).max() or np.ptp(level._size.base.bounds) / len(solution))
+    return solution + change * np.random.default_rng(0).uniform(0, 1, len(solution))
 
 
 def tabulate(level: Level, expression: Any, cells: np.ndarray | None = None) -> Array:

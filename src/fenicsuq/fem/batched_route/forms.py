@@ -19,11 +19,8 @@ from fenicsuq.fem.level import Level
 from fenicsuq.fem.loads import Load
 from fenicsuq.fem.pointwise import evaluate
 from fenicsuq.fem.symbolic import Unservable, in_scalars, product, separate
-from fenicsuq.fem.tabulation import Patch, cell_dofs, dof_count, fixed_values
+from fenicsuq.fem.tabulation import AGREEMENT, by_patch, cell_dofs, dof_count, fixed_values
 from fenicsuq.model import Array
-
-AGREEMENT = 1e-10
-"""How closely a tabulated form must match DOLFINx's assembly of it."""
 
 
 class TabulatedForm:
@@ -36,7 +33,7 @@ class TabulatedForm:
         self._entries = n * (n + 1) // 2 if len(form.arguments()) == 2 else n
         self._integrals = [
             TabulatedIntegral(level, patch, integrand, self._space, solution)
-            for patch, integrand in _by_patch(level, level._prepared(form))
+            for patch, integrand in by_patch(level, form)
         ]
         self._integrals.sort(key=lambda integral: -len(integral.cells))
         self._first_covers = any(
@@ -69,25 +66,6 @@ class TabulatedForm:
         columns = (padded(n) * np.arange(cells)[:, None] + np.arange(n)).ravel()
         shape = dof_count(self._space), cells * padded(n)
         return sparse.csr_array((np.ones(cells * n), (self._dofs.ravel(), columns)), shape=shape)
-
-
-def _by_patch(level: Level, form: Any) -> list[tuple[Patch, Any]]:
-    """The integrands, summed where they have the same cells or facets and the same rule."""
-    groups: dict[Any, list[Any]] = {}
-    for integral in form.integrals():
-        kind, metadata = integral.integral_type(), integral.metadata()
-        if kind not in ("cell", "exterior_facet") or metadata.keys() - {"quadrature_degree"}:
-            raise Unservable("it has an integral over interior facets, or one with a special rule")
-        if not isinstance(integral.subdomain_data(), list | None):
-            raise Unservable("it has an integral over mesh tags of its own")
-        degree = metadata.get("quadrature_degree")
-        if degree is None:
-            degree = ufl.algorithms.estimate_total_polynomial_degree(
-                ufl.algorithms.expand_derivatives(integral)
-            )
-        groups.setdefault((kind, integral.subdomain_id(), degree), []).append(integral)
-    patches = [(Patch.of_integral(level, group[0], key[2]), group) for key, group in groups.items()]
-    return [(patch, sum(i.integrand() for i in group)) for patch, group in patches if len(patch.cells)]
 
 
 def tabulated_vector(level: Level, form: Any, solution: Any = None) -> TabulatedForm:

@@ -13,13 +13,12 @@ import ufl
 from fenicsuq.cache import cached_arrays
 from fenicsuq.fem.batched_route.cell_tables import CellTables, in_slabs, padded
 from fenicsuq.fem.batched_route.operators import CellProducts, Operators
-from fenicsuq.fem.batched_solver.lanes import aligned_empty
 from fenicsuq.fem.coefficients import Values
 from fenicsuq.fem.fingerprint import fingerprint
 from fenicsuq.fem.level import Level
 from fenicsuq.fem.pointwise import Formulas
 from fenicsuq.fem.symbolic import ONE, Unservable, in_scalars, product, separate, terminal_of
-from fenicsuq.fem.tabulation import Patch, cell_dofs, congruent_cells
+from fenicsuq.fem.tabulation import Patch, congruent_cells
 from fenicsuq.model import Array
 
 type Terms = dict[Any, dict[tuple[int, ...], Any]]
@@ -37,7 +36,7 @@ class TabulatedIntegral:
 
     def __init__(self, level: Level, patch: Patch, integrand: Any, space: Any, solution: Any):
         self._level, self._patch, self._test = level, patch, ufl.TestFunction(space)
-        self.cells, self._dofs = patch.cells.astype(np.int64), cell_dofs(space)[patch.cells]
+        self.cells, self._cell_unknowns = patch.cells.astype(np.int64), space.element.space_dimension
         self._operators, coefficients = _by_operators(in_scalars(integrand), self._test)
         self._rank = len(next(iter(coefficients)))
         if solution is None:
@@ -47,27 +46,17 @@ class TabulatedIntegral:
         self._factors = Formulas(level, patch, list(terms), solution)
         self._widths = [len(patch.weights) if varies else 1 for varies in self._factors.is_pointwise]
         self._tables = self._tabulate(terms)
-        self._solution_tables = self._tabulate_solution(solution) if self._factors.operators else None
 
     def put(self, out: Array, values: Values, solutions: Array | None, *, add: bool) -> None:
         """Put or add the cell tensors in `out` (cells, padded entries, samples)."""
         shape = out.shape[2], len(self.cells)
-        factors = self._factors(values, () if self._solution_tables is None else self._evaluate(solutions))
+        factors = self._factors(values, solutions)
         columns = [
             f if f.shape == (*shape, w) else np.broadcast_to(f, (*shape, w))
             for f, w in zip(factors, self._widths, strict=True)
         ]
         vectors = columns[0] if len(columns) == 1 else np.concatenate(columns, axis=2)
         self._tables.multiply(vectors, out, self.cells, add=add)
-
-    def _evaluate(self, solutions: Any) -> list[Array]:
-        """Each operator of the solutions (dofs, samples) as (samples, entities, points)."""
-        assert self._solution_tables is not None
-        points, count = len(self._patch.weights), len(self._factors.operators)
-        out = aligned_empty(len(self.cells), padded(count * points), solutions.shape[1])
-        vectors = np.take(np.ascontiguousarray(solutions.T), self._dofs, axis=1)
-        self._solution_tables.multiply(vectors, out, np.arange(len(out)), add=False)
-        return [out[:, i * points : (i + 1) * points].transpose(2, 0, 1).copy() for i in range(count)]
 
     def _one_by_one(self, coefficients: dict[tuple[int, ...], Any]) -> Terms:
         """A factor for each operator or pair of them: multiplied out, there would be many more."""
@@ -94,7 +83,7 @@ class TabulatedIntegral:
         _require_symmetric(coefficients)
         first, classes = self._classes([array for array in coefficients.values() if len(array) > 1])
 
-        n, points = self._dofs.shape[1], len(first) * len(self._patch.weights)
+        n, points = self._cell_unknowns, len(first) * len(self._patch.weights)
         size = 8 * len(first) * padded(n * (n + 1) // 2 if self._rank == 2 else n) * sum(self._widths)
         if size > _MOST_BYTES:
             size = 8 * points * len(self._operators) * (n + len(terms) * len(self._operators))
@@ -122,12 +111,6 @@ class TabulatedIntegral:
         for (factor, *numbers), array in coefficients.items():
             materials[:, factor, :, *numbers] = weights * (array[rows] if len(array) > 1 else array)
         return Operators(patch.tabulate(self._level, ufl.as_vector(self._operators)), materials)
-
-    def _tabulate_solution(self, solution: Any) -> CellTables:
-        first, classes = self._classes([])
-        operators = ufl.replace(ufl.as_vector(self._factors.operators), {solution: self._test})
-        basis = self._patch.take(first).tabulate(self._level, operators).transpose(0, 2, 1, 3)
-        return CellTables(in_slabs(basis.reshape(len(first), -1, basis.shape[3])), classes)
 
 
 def _by_operators(integrand: Any, test: Any) -> tuple[list[Any], dict[tuple[int, ...], Any]]:

@@ -8,7 +8,6 @@ import ufl
 from dolfinx import fem
 
 from fenicsuq.fem.batched_route.forms import (
-    AGREEMENT,
     BoundaryValues,
     Loads,
     TabulatedForm,
@@ -21,7 +20,7 @@ from fenicsuq.fem.level import Level
 from fenicsuq.fem.loads import split_load
 from fenicsuq.fem.newton import newton
 from fenicsuq.fem.symbolic import Unservable
-from fenicsuq.fem.tabulation import cell_dofs, dof_count
+from fenicsuq.fem.tabulation import AGREEMENT, cell_dofs, disturbed, dof_count
 from fenicsuq.model import Array
 
 if TYPE_CHECKING:
@@ -88,7 +87,7 @@ class LinearSolver(_InChunks):
         self._form = TabulatedForm(level, problem._form)
         self._check()
         self._loads = Loads(level, self._space, *split_load(problem._load))
-        self._outputs.prepare()
+        self._outputs.prepare(in_batches=True)
 
     def _check(self) -> None:
         """Recover a random vector from its product with the matrix, which DOLFINx assembles."""
@@ -120,17 +119,15 @@ class NewtonSolver(_InChunks):
 
     def __init__(self, level: Level, problem: "NonlinearProblem"):
         super().__init__(level, problem)
-        u, start = problem._u, problem._start
-        # Small enough a change that it inverts no cell of a deforming body.
-        change = 1e-3 * (np.abs(start).max() or np.ptp(level._size.base.bounds) / self._size)
-        u.x.array[:] = start + change * np.random.default_rng(0).uniform(0, 1, self._size)
+        u = problem._u
+        u.x.array[:] = disturbed(level, problem._start)
         self._residual = tabulated_vector(level, problem._form, u)
         self._jacobian = TabulatedForm(level, problem._jacobian(level), u)
         self._loads = Loads(level, self._space, ufl.Form([]), split_load(problem._load)[1])
         samples = min(self._cholesky.chunk, LANES)
         if np.isnan(self._solutions(repeated(level._example(), samples), samples)[0, 0]):
             raise Unservable("steps with the symmetric part of its Jacobian do not converge")
-        self._outputs.prepare()
+        self._outputs.prepare(in_batches=True)
 
     def _solutions(self, values: Values, samples: int) -> Array:
         problem, fixed = self._problem, self._boundary.dofs
