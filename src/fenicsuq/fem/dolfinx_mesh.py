@@ -25,7 +25,7 @@ class DolfinxMesh:
 
     def __init__(self, source: "Mesh", comm: Any = None):
         comm = MPI.COMM_SELF if comm is None else comm
-        (points, cells), degree = source.geometry(), source.geometry_degree
+        (points, cells), degree = source._geometry(), source._geometry_degree
         variant = basix.LagrangeVariant.equispaced if degree > 2 else basix.LagrangeVariant.unset
         element = basix.ufl.element("Lagrange", source.cell_type, degree, variant, shape=(source.dim,))
         share = [np.array_split(rows, comm.size)[comm.rank] for rows in (cells, points)]

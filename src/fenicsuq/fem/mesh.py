@@ -92,7 +92,7 @@ class Mesh:
         return CELL_DIMENSIONS[self.cell_type]
 
     @property
-    def geometry_degree(self) -> int:
+    def _geometry_degree(self) -> int:
         return 1 if self.curved is None else shape_functions(self.cell_type, self.curved.shape[1]).degree
 
     @cached_property
@@ -125,12 +125,12 @@ class Mesh:
         nodes = shape_functions(self.cell_type, self.curved.shape[1]).points
         return shape_functions(self.cell_type, self.cells.shape[1]).tabulate(0, nodes)[0, ..., 0]
 
-    def geometry(self) -> tuple[np.ndarray, Numbers]:
+    def _geometry(self) -> tuple[np.ndarray, Numbers]:
         """The points and cells with the further nodes of curved cells, each numbered once."""
         if self.curved is None:
             return self.points, self.cells
         # A node is known, in every cell that shares it, by the vertices it is a mean of and their weights.
-        weights = np.rint(self._node_weights * self.geometry_degree**self.dim).astype(np.int64)
+        weights = np.rint(self._node_weights * self._geometry_degree**self.dim).astype(np.int64)
         marks = (self.cells[:, None] * (weights.max() + 1) + weights) * (weights > 0)
         first, numbers = number_sets(marks.reshape(-1, self.cells.shape[1]))
         return self.curved.reshape(-1, self.dim)[first], numbers.reshape(len(self.cells), -1)
@@ -156,7 +156,7 @@ class Mesh:
             volumes.append(np.asarray(weights) @ _determinant(jacobians))
         return np.abs(np.concatenate(volumes))
 
-    def facet_vectors(self, facets: Any = slice(None)) -> np.ndarray:
+    def _facet_vectors(self, facets: Any = slice(None)) -> np.ndarray:
         """(facets, dim): normal times area of the straight facets of `topology`, out of their first cell."""
         corners = self.points[self.topology.facets[facets]]
         if self.dim == 3:  # half the product of a quadrilateral's diagonals, or of two sides of a triangle
@@ -170,7 +170,7 @@ class Mesh:
 
     def area(self, name: str) -> float:
         """The area of a group of facets, or in 2D its length, with curved facets taken as straight."""
-        vectors = self.facet_vectors(self.topology.find(self.facets_in(name)))
+        vectors = self._facet_vectors(self.topology.find(self.facets_in(name)))
         return float(np.linalg.norm(vectors, axis=1).sum())
 
     def _require_group(self, kind: str, name: str, groups: Sequence[str]) -> None:

@@ -29,7 +29,7 @@ _FEWEST_AGGLOMERATES = 2
 
 _NOTE = (
     "The finest level is the given mesh, and the estimate is of the mean on it: the agglomerates add no "
-    "bias. The error is the sampling error, not that mesh's own discretisation error, which needs a finer one."
+    "bias. The error is the sampling error, not that mesh's own discretisation error."
 )
 
 

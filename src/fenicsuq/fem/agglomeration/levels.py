@@ -69,7 +69,7 @@ class CoarseLevels:
         signs = np.where(mesh.topology.facet_cells[facets, 0] == order[:, None], 1, -1) * system.signs[:, :-1]
         constants, marks = np.zeros((system.size, mesh.dim)), np.full(system.size, -1)
         constants[dofs], marks[dofs] = (
-            signs[..., None] * mesh.facet_vectors()[facets],
+            signs[..., None] * mesh._facet_vectors()[facets],
             facet_marks(mesh)[facets],
         )
         readings = Readings.of_matrix(matrix, system)

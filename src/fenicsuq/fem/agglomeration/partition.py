@@ -34,7 +34,7 @@ def cell_graph(mesh: Mesh) -> Graph:
     first, second = mesh.topology.facet_cells.T
     subdomains = memberships(len(mesh.cells), list(mesh.cell_groups.values()))
     joins = (second >= 0) & (subdomains[first] == subdomains[second]) & (facet_marks(mesh) == 0)
-    areas = np.linalg.norm(mesh.facet_vectors()[joins], axis=1)
+    areas = np.linalg.norm(mesh._facet_vectors()[joins], axis=1)
     graph = scipy.sparse.csr_array((areas, (first[joins], second[joins])), shape=(len(mesh.cells),) * 2)
     return graph + graph.T
 
