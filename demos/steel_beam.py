@@ -1,7 +1,8 @@
 """MLMC against MLQMC on the elastoplastic steel beam: Tables 2 and 3 of Blondeel et al.'s comparison.
 
 As there, the finest level is fixed, half of the squared tolerance goes to the sampling error, and the lattice
-has 10 shifts and grows by 10 %. A store lets each tolerance go on from the samples of the one before.
+grows by 10 %. It has 8 shifts, not 10, because samples are solved in eights.
+A store lets each tolerance go on from the samples of the one before.
 """
 
 import argparse
@@ -19,7 +20,7 @@ parser.add_argument("--paper", action="store_true", help="all ten tolerances")
 size = parser.parse_args()
 tolerances = [9.6e-5, 6.4e-5, 4.2e-5, 2.8e-5, 1.9e-5, 1.2e-5, 8.4e-6, 5.6e-6, 3.7e-6, 2.5e-6]
 tolerances = tolerances[: 3 if size.quick else 10 if size.paper else 9]
-methods = {"mlmc": {}, "mlqmc": {"shifts": 10, "growth": 1.1}}
+methods = {"mlmc": {}, "mlqmc": {"shifts": 8, "growth": 1.1}}
 
 beam = fq.built_in("steel-beam", levels=2 if size.quick else 4)
 is_root, runs = MPI.COMM_WORLD.rank == 0, {}

@@ -1,7 +1,7 @@
 """The batched route through a load path: tables from UFL, and the arrays that its kernel works on."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import ufl
@@ -13,13 +13,11 @@ from fenicsuq.fem.loads import Load
 from fenicsuq.fem.plasticity.cell_kernels import Cells, Points
 from fenicsuq.fem.plasticity.general import NewtonPath
 from fenicsuq.fem.plasticity.load_path import UPDATES, Vectors, follow_path
+from fenicsuq.fem.plasticity.statement import Statement
 from fenicsuq.fem.problem import Values
 from fenicsuq.fem.symbolic import Unservable
 from fenicsuq.fem.tabulation import cell_dofs, dof_count, fixed_values, point_weights, tabulate
 from fenicsuq.model import Array
-
-if TYPE_CHECKING:
-    from fenicsuq.fem.plasticity.problem import PlasticProblem
 
 _MOST_BYTES = 1.2e9
 
@@ -33,17 +31,17 @@ def _zeros(*shape: int) -> Array:
 class BatchedPath:
     """Solves a block of lanes at a time. A sample that fails there is handed to the general route."""
 
-    def __init__(self, level: Level, problem: "PlasticProblem"):
+    def __init__(self, level: Level, problem: Statement):
         if level.comm.size > 1:
             raise Unservable("its samples are spread over ranks")
         self._level, self._problem = level, problem
-        space, law = level.vector_space, problem._law
+        space, law = level.vector_space, problem.law
         dofs, size = cell_dofs(space), dof_count(space)
         entries = dofs.shape[1] * (dofs.shape[1] + 1) // 2
         per_point = len(law.parameters) + 2 * len(law.initial_state) + dofs.shape[1] / LANES
         lane_bytes = 8 * (len(dofs) * (entries + len(level._size.rule[1]) * per_point) + 3 * UPDATES * size)
         _require_room(lane_bytes)
-        solver = BatchedSolver(dofs, size, fixed_values(space, problem._bcs)[0], lanes=True)
+        solver = BatchedSolver(dofs, size, fixed_values(space, problem.bcs)[0], lanes=True)
         _require_room(lane_bytes + solver.bytes_per_sample)
 
         self._fronts = solver.fronts
@@ -79,7 +77,7 @@ class BatchedPath:
             factor=_zeros(solver.fronts.panel[-1]),
             work=_zeros(solver.fronts.square[-1]),
         )
-        self._load, self._outputs = Load(level, space, problem._load), problem._outputs(level)
+        self._load, self._outputs = Load(level, space, problem.load), problem.outputs
         self._outputs.prepare()
         random_form = not self._load.form.empty() and level._random_in(self._load.form)
         self._has_random_forces = bool(random_form or self._load.random_points or level._refreshers)
@@ -92,7 +90,7 @@ class BatchedPath:
         """Gradients (cells, points, dim, nodes) of the scalar basis, and weights (cells, points)."""
         level = self._level
         gradients, weights = tabulate(level, ufl.grad(ufl.TestFunction(level.space))), point_weights(level)
-        uniform = all(array.shape[2] == 1 for array in self._problem._parameters(level, level._example()))
+        uniform = all(array.shape[2] == 1 for array in self._problem.parameters(level, level._example()))
         if uniform and np.allclose(gradients, gradients[:, :1], rtol=0, atol=1e-13 * np.abs(gradients).max()):
             # With one strain and one material in a cell, all its points have the same history.
             return gradients[:, :1], weights.sum(axis=1, keepdims=True)
@@ -100,30 +98,30 @@ class BatchedPath:
 
     def _set_forces(self, lanes: slice) -> None:
         """Give some lanes the load and the boundary values of the level's present sample."""
-        imposed = fixed_values(self._level.vector_space, self._problem._bcs)[1]
+        imposed = fixed_values(self._level.vector_space, self._problem.bcs)[1]
         self._vectors.load[:, lanes] = self._load.vector()[self._order, None]
         self._vectors.imposed[:, lanes] = imposed[self._order, None]
 
     def _follow(self, fractions: Array, recorded: Any, out: Array) -> tuple[int, int]:
         arrays = self._fronts, self._cells, self._points, self._vectors
-        return follow_path(*arrays, fractions, recorded, float(self._problem._stepping.tolerance), out)
+        return follow_path(*arrays, fractions, recorded, float(self._problem.stepping.tolerance), out)
 
     def _displacements(self, values: Values) -> Array:
         """(records, dofs, LANES) of a whole block, NaN from the step on in which a sample failed."""
-        for position, array in enumerate(self._problem._parameters(self._level, values)):
+        for position, array in enumerate(self._problem.parameters(self._level, values)):
             np.moveaxis(self._points.parameters[:, :, position], -1, 0)[...] = array
-        self._points.states[0] = self._problem._law.initial_state[:, None]
+        self._points.states[0] = self._problem.law.initial_state[:, None]
         for lane in range(LANES if self._has_random_forces else 0):
             self._level._assign(values, lane)
             self._set_forces(slice(lane, lane + 1))
-        out = aligned_empty(self._problem._stepping.records, len(self._order), LANES)
-        factorisations, iterations = self._follow(*self._problem._stepping.schedule, out)
+        out = aligned_empty(self._problem.stepping.records, len(self._order), LANES)
+        factorisations, iterations = self._follow(*self._problem.stepping.schedule, out)
         self.factorisations += factorisations
         self.iterations += iterations
         return out[:, self._place]
 
     def solve(self, values: Values, samples: int) -> Array:
-        results = np.empty((samples, len(self._outputs.names), self._problem._stepping.records))
+        results = np.empty((samples, len(self._outputs.names), self._problem.stepping.records))
         for start in range(0, samples, LANES):
             count = min(LANES, samples - start)
             block = _rows(values, start + np.minimum(np.arange(LANES), count - 1))

@@ -1,6 +1,6 @@
 """The general route through a load path: UFL forms of the stress and the tangent, and full Newton."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import ufl
@@ -11,12 +11,10 @@ from fenicsuq.fem.general_route import SolveError, System
 from fenicsuq.fem.level import Level
 from fenicsuq.fem.loads import Load
 from fenicsuq.fem.plasticity.cell_kernels import STIFFNESS_FLOOR
+from fenicsuq.fem.plasticity.statement import Statement
 from fenicsuq.fem.problem import Values
 from fenicsuq.fem.tabulation import fixed_values
 from fenicsuq.model import Array
-
-if TYPE_CHECKING:
-    from fenicsuq.fem.plasticity.problem import PlasticProblem
 
 _MOST_ITERATIONS, _MOST_BACKTRACKS, _MOST_CUTS = 25, 6, 8
 
@@ -24,12 +22,12 @@ _MOST_ITERATIONS, _MOST_BACKTRACKS, _MOST_CUTS = 25, 6, 8
 class NewtonPath:
     """Solves one sample at a time, on any communicator. A step that fails is halved."""
 
-    def __init__(self, level: Level, problem: "PlasticProblem"):
-        self._level, self._problem, self._law = level, problem, problem._law
-        space, dim = level.vector_space, problem._law.dim
-        self._u = problem._u.x.array
+    def __init__(self, level: Level, problem: Statement):
+        self._level, self._problem, self._law = level, problem, problem.law
+        space, dim = level.vector_space, problem.law.dim
+        self._u = problem.u.x.array
         self._cells = np.arange(len(level._cell_numbers), dtype=np.int32)
-        self._gradient = compile_expression(ufl.grad(problem._u), level._size.rule[0])
+        self._gradient = compile_expression(ufl.grad(problem.u), level._size.rule[0])
         self._stress, self._tangent = (level._quadrature_function((dim,) * rank) for rank in (2, 4))
 
         trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
@@ -37,10 +35,10 @@ class NewtonPath:
         internal = ufl.inner(self._stress, ufl.grad(test)) * level.dx
         stiffness = test[i].dx(j) * self._tangent[i, j, k, m] * trial[k].dx(m) * level.dx
 
-        self._internal, self._load = Load(level, space, internal), Load(level, space, problem._load)
-        self._system = System(level, stiffness, space, problem._bcs, problem._petsc_options)
+        self._internal, self._load = Load(level, space, internal), Load(level, space, problem.load)
+        self._system = System(level, stiffness, space, problem.bcs, problem.petsc_options)
         self._total = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
-        self._outputs = problem._outputs(level)
+        self._outputs = problem.outputs
         self._outputs.prepare()
         self.residuals: list[list[float]] = []
         """For each attempt at a step of the last sample, the relative residual after each iteration."""
@@ -51,12 +49,12 @@ class NewtonPath:
 
     def solution(self, values: Values) -> dict[str, Any]:
         self.solve(values, 1)
-        return {"displacement": self._problem._u}
+        return {"displacement": self._problem.u}
 
     def _follow(self, values: Values) -> Array:
         self._begin(values)
         records = []
-        for fraction, is_recorded in zip(*self._problem._stepping.schedule, strict=True):
+        for fraction, is_recorded in zip(*self._problem.stepping.schedule, strict=True):
             self._advance(fraction, _MOST_CUTS if self._reached else 0)
             if is_recorded:
                 self._show_state()
@@ -68,7 +66,7 @@ class NewtonPath:
         level._assign(values, 0)
         shape = len(self._cells), len(level._size.rule[1])
         self._parameters = np.empty((np.prod(shape), len(law.parameters)))
-        for column, array in enumerate(self._problem._parameters(level, values)):
+        for column, array in enumerate(self._problem.parameters(level, values)):
             self._parameters[:, column] = np.broadcast_to(array[0], shape).ravel()
         self._state = np.tile(law.initial_state, (len(self._parameters), 1))
         elastic = law.evaluate(np.zeros((len(self._state), law.dim, law.dim)), self._parameters, self._state)[
@@ -76,7 +74,7 @@ class NewtonPath:
         ]
         self._floor = STIFFNESS_FLOOR * elastic
 
-        self._fixed, self._imposed = fixed_values(level.vector_space, self._problem._bcs)
+        self._fixed, self._imposed = fixed_values(level.vector_space, self._problem.bcs)
         self._is_driven = level.comm.allreduce(np.count_nonzero(self._imposed)) > 0
         self._external = self._load.share()
         self._full_load = self._norms(self._external)[0]
@@ -110,7 +108,7 @@ class NewtonPath:
             imbalance, reactions = self._norms(residual)
             forces = np.hypot(fraction * self._full_load, self._is_driven * reactions)
             self.residuals[-1].append(imbalance / (forces or 1.0))
-            if imbalance <= self._problem._stepping.tolerance * forces:
+            if imbalance <= self._problem.stepping.tolerance * forces:
                 return
             if not np.isfinite(imbalance):
                 raise SolveError("the material's stress is not finite")
@@ -156,7 +154,7 @@ class NewtonPath:
     def _show_state(self) -> None:
         """Fill the functions through which the outputs see the state."""
         state = self._law.unpack(self._state.T)
-        for name, function in self._problem._shown.items():
+        for name, function in self._problem.shown.items():
             if name == "stress":
                 function.x.array[:] = self._full_stress.ravel()
                 continue

@@ -10,7 +10,6 @@ import ufl
 from dolfinx import fem
 
 from fenicsuq.errors import InputError, require_choice, require_count, require_positive
-from fenicsuq.fem import pointwise
 from fenicsuq.fem.discretisation import Discretisation
 from fenicsuq.fem.level import Level
 from fenicsuq.fem.loads import split_load
@@ -18,11 +17,11 @@ from fenicsuq.fem.plasticity.batched import BatchedPath
 from fenicsuq.fem.plasticity.general import NewtonPath
 from fenicsuq.fem.plasticity.law import PointLaw
 from fenicsuq.fem.plasticity.materials import Material
+from fenicsuq.fem.plasticity.statement import Statement
 from fenicsuq.fem.plasticity.stepping import Stepping
-from fenicsuq.fem.problem import Values, Work
+from fenicsuq.fem.problem import Work
 from fenicsuq.fem.problems import FormProblem
 from fenicsuq.fem.symbolic import Unservable
-from fenicsuq.model import Array
 
 _DEFAULT_STEPS = 20
 
@@ -84,22 +83,27 @@ class PlasticProblem(FormProblem):
     def _law(self) -> PointLaw:
         return PointLaw(self._material, self._dim, self._plane == "stress")
 
-    def _parameters(self, level: Level, values: Values) -> list[Array]:
-        """The law's varying parameters, each of which broadcasts to (samples, cells, points)."""
-        try:
-            return [pointwise.evaluate(value, level, values) for value in self._law.parameters.values()]
-        except Unservable as reason:
-            raise InputError(f"a material parameter cannot be evaluated point by point: {reason}") from None
+    def _statement(self, level: Level) -> Statement:
+        return Statement(
+            u=self._u,
+            law=self._law,
+            load=self._load,
+            bcs=self._bcs,
+            stepping=self._stepping,
+            outputs=self._outputs(level),
+            petsc_options=self._petsc_options,
+            shown=self._shown,
+        )
 
     def _batched_solver(self, level: Level) -> BatchedPath:
         if not self._material.symmetric:
             raise Unservable("the material's tangent is not symmetric")
         if self._shown:
             raise Unservable("its outputs take the material's state")
-        return BatchedPath(level, self)
+        return BatchedPath(level, self._statement(level))
 
     def _general_solver(self, level: Level) -> NewtonPath:
-        return NewtonPath(level, self)
+        return NewtonPath(level, self._statement(level))
 
     def _output_names(self, level: Level) -> list[str]:
         names, records = super()._output_names(level), self._stepping.records
