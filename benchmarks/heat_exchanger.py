@@ -1,5 +1,6 @@
 """The heat exchanger to the tightest tolerance of its paper: the whole command on two ranks."""
 
+import argparse
 import json
 import subprocess
 import sys
@@ -7,14 +8,18 @@ import time
 
 PAPER_SECONDS, TARGET_SECONDS = 233_458, 300
 
-print(f"{'rtol 1.7e-3':16}{'mean':>8}{'rmse':>7}{'seconds':>9}{'target':>8}{'paper':>9}{'ratio':>8}")
-for method in "adaptive-miqmc", "adaptive-mimc":
-    command = ["run", "heat-exchanger", "--rtol", "1.7e-3", "--method", method, "-n", "2", "--json"]
-    start = time.perf_counter()
-    done = subprocess.run([sys.executable, "-m", "fenicsuq", *command], stdout=subprocess.PIPE, check=True)
-    seconds, result = time.perf_counter() - start, json.loads(done.stdout)
-    answer = f"{result['mean'][0]:8.2f}{result['rmse'][0]:7.3f}"
-    print(
-        f"{method:16}{answer}{seconds:9.1f}{TARGET_SECONDS:8}{PAPER_SECONDS:9}{PAPER_SECONDS / seconds:8.0f}"
-    )
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--method", default="adaptive-miqmc")
+method = parser.parse_args().method
+
+command = ["run", "heat-exchanger", "--rtol", "1.7e-3", "--method", method, "-n", "2", "--json"]
+start = time.perf_counter()
+done = subprocess.run([sys.executable, "-m", "fenicsuq", *command], stdout=subprocess.PIPE, check=True)
+seconds, result = time.perf_counter() - start, json.loads(done.stdout)
+
+print(
+    f"{'rtol 1.7e-3':16}{'mean':>8}{'rmse':>7}{'indices':>8}{'seconds':>9}{'target':>8}{'paper':>9}{'ratio':>8}"
+)
+answer = f"{result['mean'][0]:8.2f}{result['rmse'][0]:7.3f}{len(result['indices']):8}"
+print(f"{method:16}{answer}{seconds:9.1f}{TARGET_SECONDS:8}{PAPER_SECONDS:9}{PAPER_SECONDS / seconds:8.0f}")
 print("The paper's time is for adaptive MIMC on its own geometry and hardware.")

@@ -52,16 +52,18 @@ def plot_growth(history):
     stages = list({frozenset(stage.indices): stage for stage in history}.values())
     shown = [stages[i] for i in np.unique(np.linspace(0, len(stages) - 1, 6).round().astype(int))]
     shape = np.max(shown[-1].indices, axis=0) + 1
-    figure = plt.figure(figsize=(12, 8))
+    figure = plt.figure(figsize=(13, 9))
+    figure.subplots_adjust(0.05, 0.08, 0.98, 0.9, hspace=0.35)
     figure.suptitle("The adaptive index set as it grows (blue: old, orange: active)")
     for place, stage in enumerate(shown, start=1):
         colours = np.full(shape, "", dtype=object)
         for index in stage.indices:
             colours[index] = "tab:orange" if index in stage.active else "tab:blue"
-        axes = figure.add_subplot(2, 3, place, projection="3d")
+        axes = figure.add_subplot(2, 3, place, projection="3d", proj_type="ortho")
         corners = np.indices(shape + 1) - 0.5
         axes.voxels(*corners, colours != "", facecolors=colours, edgecolor="white", linewidth=0.3)
-        axes.set(title=f"{len(stage.indices)} indices", aspect="equal")
+        axes.set(xlim=(-0.5, shape[0] - 0.5), ylim=(-0.5, shape[1] - 0.5), zlim=(-0.5, shape[2] - 0.5))
+        axes.set(title=f"{len(stage.indices)} indices", box_aspect=shape)
         axes.set(xlabel="mesh", ylabel="conductor terms", zlabel="insulator terms")
         axes.set(xticks=range(shape[0]), yticks=range(shape[1]), zticks=range(shape[2]))
         axes.view_init(25, 50)

@@ -6,7 +6,7 @@ from support import run_python
 
 import fenicsuq as fq
 from fenicsuq.fields.field import Sites, interleave
-from fenicsuq.fields.kl import expansion
+from fenicsuq.fields.kl import sampler as kl_sampler
 from fenicsuq.fields.region import Cells, midpoints, tensor_points
 from fenicsuq.model import Batch
 
@@ -207,9 +207,19 @@ def test_sums_without_the_matrix_of_modes(kernel, dim, terms, error, monkeypatch
         return np.array(bound.draw([(sampler, 1), (sampler, 0)], batch))
 
     with_matrix = draw()
-    monkeypatch.setattr(expansion, "KEPT_ENTRIES", 0)
-    monkeypatch.delattr(expansion.ExpansionSampler, "_load_modes")
+    monkeypatch.setattr(kl_sampler, "KEPT_ENTRIES", 0)
+    monkeypatch.delattr(kl_sampler.Sampler, "_load_modes")
     np.testing.assert_allclose(draw(), with_matrix, atol=error, rtol=0)
+
+
+@pytest.mark.parametrize(("cell_type", "dim"), CELLS)
+@pytest.mark.parametrize("kept_entries", [0, 2**25])
+def test_cell_averages_are_the_means_over_finer_cells(cell_type, dim, kept_entries, monkeypatch):
+    mesh, kernel = fq.box_mesh([0] * dim, [1] * dim, [2] * dim, cell_type), fq.Exponential(1, norm=1)
+    at_midpoints = fq.RandomField(kernel, terms=4).on(mesh).sample(mesh.refined(4), seed=0)
+    monkeypatch.setattr(kl_sampler, "KEPT_ENTRIES", kept_entries)
+    averages = fq.RandomField(kernel, terms=4, cell_average=6).on(mesh).sample(mesh, seed=0)
+    np.testing.assert_allclose(averages[0], at_midpoints.reshape(len(mesh.cells), -1).mean(axis=1), atol=2e-3)
 
 
 def test_thousands_of_terms_on_an_irregular_mesh_use_its_bounding_box():
@@ -248,6 +258,7 @@ KERNEL = fq.Matern(0.5, 1.5)
         (lambda: fq.RandomField(KERNEL, terms=50_000).on(SQUARE), "50000 terms"),
         (lambda: fq.RandomField(fq.Exponential(1e-3, norm=1), share=0.999).on(SQUARE), "SPDEField"),
         (lambda: fq.RandomField(fq.Matern(1e-3, 1), share=0.99).on(SQUARE), "SPDEField"),
+        (lambda: fq.RandomField(KERNEL, cell_average=0), "cell_average"),
         (lambda: fq.RandomField(KERNEL, terms=0), "terms"),
         (lambda: fq.RandomField(KERNEL, terms=[8, 4]), "rising"),
         (lambda: fq.RandomField(KERNEL, terms=4, share=0.9), "not both"),

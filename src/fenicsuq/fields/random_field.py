@@ -18,6 +18,7 @@ from fenicsuq.fields.region import Box, Region, enclosing, require_box, require_
 from fenicsuq.model import Array, Batch
 
 _DEFAULT_SHARE = 0.95
+_MAX_CELL_AVERAGE = 10
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class RandomField(Field):
         share: in place of `terms`, the share of the variance to keep. With neither, it is 0.95.
         subdomain: the name of the cells on which the field lives; by default all.
         box: expand on this box instead of the mesh.
+        cell_average: where a cell takes one value, the Gaussian field's mean over this many Gauss points
+            on each axis. 1 is the value at the midpoint.
     """
 
     covariance: Covariance
@@ -39,6 +42,7 @@ class RandomField(Field):
     share: float | None = None
     subdomain: str | None = None
     box: Box | None = None
+    cell_average: int = 1
 
     def __post_init__(self) -> None:
         if not isinstance(self.covariance, Covariance):
@@ -48,6 +52,9 @@ class RandomField(Field):
             )
         as_marginal(self.marginal)
         require_box(self.box)
+        require_count("cell_average", self.cell_average)
+        if self.cell_average > _MAX_CELL_AVERAGE:
+            raise InputError(f"cell_average must be at most {_MAX_CELL_AVERAGE}, not {self.cell_average}")
         for terms in self._counts:
             require_count("terms", terms)
             if terms > MAX_TERMS:
@@ -76,7 +83,12 @@ class RandomField(Field):
             region = enclosing(self.box, region)
         terms = [int(count) for count in self._counts]
         return Expansion(
-            self.covariance, as_marginal(self.marginal), region, terms, self.share or _DEFAULT_SHARE
+            self.covariance,
+            as_marginal(self.marginal),
+            region,
+            terms,
+            self.share or _DEFAULT_SHARE,
+            self.cell_average,
         )
 
 

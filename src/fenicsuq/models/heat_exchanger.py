@@ -22,6 +22,7 @@ def heat_exchanger(
     insulator_terms: Sequence[int] = (64, 128, 256, 512, 1024, 2048, 4096, 8192),
     conductor_variance: float = 0.1,
     insulator_variance: float = 1.0,
+    cell_average: int = 3,
     whole_field: bool = False,
 ) -> fq.Model:
     """Heat flow between two pipes, through a conductor and an insulator with lognormal conductivities.
@@ -32,6 +33,7 @@ def heat_exchanger(
         insulator_terms: the numbers of KL terms of the insulator
         conductor_variance: of the logarithm of its conductivity, whose median is 1
         insulator_variance: of the logarithm of its conductivity, whose median is 0.01
+        cell_average: points per axis for the insulator's mean log k in a cell; 1 is the midpoint
         whole_field: add the temperature at each vertex of mesh 3 to the outputs
     """
     if not 1 <= levels <= MOST_LEVELS:
@@ -52,6 +54,7 @@ def heat_exchanger(
         terms=insulator_terms,
         subdomain="insulator",
         box=fq.Box((-1.2, -0.7), (1.2, 0.7)),
+        cell_average=cell_average,
     )
     meshes = fq.mesh_hierarchy([_mesh(level) for level in range(levels)], evaluation="midpoint")
     places = {"temperature": HOTTEST_POINT} | ({"field": _mesh(OUTPUT_LEVEL)} if whole_field else {})

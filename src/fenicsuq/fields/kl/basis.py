@@ -55,20 +55,20 @@ class Basis(ABC):
     def _modes(self, points: Array, terms: int) -> Array:
         """`modes` for a block of points."""
 
-    def _blocks(self, points: Array) -> Iterator[slice]:
+    def blocks(self, points: Array) -> Iterator[slice]:
         size = max(64, _BLOCK_ENTRIES // self.width)
         return (slice(start, start + size) for start in range(0, len(points), size))
 
     def modes(self, points: Array, terms: int) -> Array:
         """(terms, points): the eigenfunctions, each times the root of its eigenvalue."""
         modes = np.empty((terms, len(points)))
-        for block in self._blocks(points):
+        for block in self.blocks(points):
             modes[:, block] = self._modes(points[block], terms)
         return modes
 
     def summation(self, points: Array) -> Callable[[Array], Array]:
         """The map from xi (samples, terms) to `xi @ modes`, for when the modes are too many to keep."""
-        return lambda xi: np.hstack([xi @ self._modes(points[b], xi.shape[1]) for b in self._blocks(points)])
+        return lambda xi: np.hstack([xi @ self._modes(points[b], xi.shape[1]) for b in self.blocks(points)])
 
     def summation_seconds(self, points: int) -> float:
         """The modelled cost of `summation` for a sample, in a batch of a few."""

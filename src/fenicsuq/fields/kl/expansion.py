@@ -1,33 +1,41 @@
 """A random field as a truncated Karhunen-Loève expansion on a region."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fenicsuq.cache import cached_arrays, digest
+from fenicsuq.cache import digest
 from fenicsuq.fields.covariance import Covariance, Stationary
 from fenicsuq.fields.field import BoundField, Sites, ranking
-from fenicsuq.fields.kl.basis import KEPT_ENTRIES, SECONDS_PER_PRODUCT, Basis, Truncation
+from fenicsuq.fields.kl.basis import Basis, Truncation
 from fenicsuq.fields.kl.nystrom import VERSION, NystromBasis, term_limit
+from fenicsuq.fields.kl.sampler import Sampler, summing_seconds
 from fenicsuq.fields.kl.separable import ProductBasis, axis_factor
 from fenicsuq.fields.marginals import Marginal
 from fenicsuq.fields.region import Box, Region, bounding_box, region_digest, volume
 from fenicsuq.model import Array, Batch
 
-_CACHED_ENTRIES = 2**22
 _SECONDS_PER_TRANSFORM = 4e-9
 
 
 class Expansion(BoundField):
     """marginal(sum of sqrt(eigenvalue) eigenfunction(x) xi), with one basis for all levels."""
 
+    _dim: int
+
     def __init__(
-        self, covariance: Covariance, marginal: Marginal, region: Region, terms: Sequence[int], share: float
+        self,
+        covariance: Covariance,
+        marginal: Marginal,
+        region: Region,
+        terms: Sequence[int],
+        share: float,
+        cell_average: int,
     ):
-        self._marginal, self._covariance = marginal, covariance
+        self._marginal, self._covariance, self._cell_average = marginal, covariance, cell_average
         self._truncation = Truncation(terms[-1]) if terms else Truncation(share=share)
         box = bounding_box(region)
         self._dim = len(box.low)
@@ -73,17 +81,16 @@ class Expansion(BoundField):
         )
 
     def cost(self, sites: int, step: int = 0) -> float:
-        entries = sites * self._terms[step]
-        summing = (
-            entries * SECONDS_PER_PRODUCT if entries <= KEPT_ENTRIES else self._basis.summation_seconds(sites)
-        )
+        points_per_site = self._cell_average**self._dim
+        summing = summing_seconds(self._basis, sites, self._terms[step], points_per_site)
         return summing + sites * _SECONDS_PER_TRANSFORM
 
-    def sampler(self, sites: Sites, comm: Any = None) -> "ExpansionSampler":
-        return ExpansionSampler(self, np.asarray(sites.points, dtype=float), uses_disk=True)
+    def sampler(self, sites: Sites, comm: Any = None) -> Sampler:
+        costly = isinstance(self._basis, NystromBasis)
+        return Sampler(self._basis, sites, self._cell_average, self._basis_digest if costly else None)
 
-    def _passing_sampler(self, sites: Sites) -> "ExpansionSampler":
-        return ExpansionSampler(self, sites.points, uses_disk=False)
+    def _passing_sampler(self, sites: Sites) -> Sampler:
+        return Sampler(self._basis, sites, self._cell_average, None)
 
     def draw(self, members: Sequence[tuple[Any, int]], batch: Batch, stream: int = 0) -> list[Array]:
         values = {
@@ -114,36 +121,4 @@ class Expansion(BoundField):
         return digest(VERSION, kernel, region_digest(self._region), self._truncation)
 
     def fingerprint(self) -> str:
-        return digest(self._basis_digest, self._terms, self._marginal)
-
-
-class ExpansionSampler:
-    """Keeps the modes at its points, as many as have been asked for, if they fit."""
-
-    def __init__(self, expansion: Expansion, points: Array, *, uses_disk: bool):
-        self._expansion, self._basis, self._points = expansion, expansion._basis, points
-        self._uses_disk = uses_disk and isinstance(self._basis, NystromBasis)
-        self._modes = np.empty((0, len(points)))
-
-    @cached_property
-    def _summation(self) -> Callable[[Array], Array]:
-        return self._basis.summation(self._points)
-
-    def gaussian(self, xi: Array) -> Array:
-        """(samples, points), from as many terms as xi has columns."""
-        terms = xi.shape[1]
-        if terms * len(self._points) > KEPT_ENTRIES:
-            return self._summation(xi)
-        if terms > len(self._modes):
-            self._modes = self._load_modes(terms)
-        return xi @ self._modes[:terms]
-
-    def _load_modes(self, terms: int) -> Array:
-        def compute() -> dict[str, Array]:
-            return {"modes": self._basis.modes(self._points, terms)}
-
-        if not self._uses_disk or terms * len(self._points) > _CACHED_ENTRIES:
-            return compute()["modes"]
-        return cached_arrays("kl-modes", (self._expansion._basis_digest, self._points, terms), compute)[
-            "modes"
-        ]
+        return digest(self._basis_digest, self._terms, self._marginal, self._cell_average)

@@ -105,7 +105,7 @@ class NystromBasis(Basis):
         def in_blocks(xi: Array) -> Array:
             weights = self._node_weights(xi)
             return np.hstack(
-                [weights @ self._covariance._matrix(nodes, points[b]) for b in self._blocks(points)]
+                [weights @ self._covariance._matrix(nodes, points[b]) for b in self.blocks(points)]
             )
 
         return in_blocks

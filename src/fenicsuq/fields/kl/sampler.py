@@ -1,0 +1,64 @@
+"""The sum of an expansion at the sites of one level."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from fenicsuq.cache import cached_arrays
+from fenicsuq.fields.field import Sites
+from fenicsuq.fields.kl.basis import KEPT_ENTRIES, SECONDS_PER_PRODUCT, Basis
+from fenicsuq.fields.region import quadrature
+from fenicsuq.model import Array
+
+_CACHED_ENTRIES = 2**22
+
+
+def summing_seconds(basis: Basis, sites: int, terms: int, points_per_site: int) -> float:
+    fits = sites * terms <= KEPT_ENTRIES
+    return sites * terms * SECONDS_PER_PRODUCT if fits else basis.summation_seconds(sites * points_per_site)
+
+
+class Sampler:
+    """Keeps the modes at its sites, as many as have been asked for, if they fit.
+
+    A site that is a cell takes the mean over `per_axis` Gauss points on each axis. With a `basis_digest`
+    the modes are cached on disk.
+    """
+
+    def __init__(self, basis: Basis, sites: Sites, per_axis: int, basis_digest: str | None):
+        self._basis, self._basis_digest = basis, basis_digest
+        count, dim = sites.points.shape
+        points, weights = np.asarray(sites.points, dtype=float)[:, None], np.ones((count, 1))
+        if per_axis > 1 and count and sites.cells is not None and sites.groups is None:
+            points, weights = map(np.concatenate, zip(*quadrature(sites.cells, per_axis), strict=True))
+            points, weights = points.reshape(count, -1, dim), weights.reshape(count, -1)
+        self._points, self._weights = points, weights / weights.sum(axis=1, keepdims=True)
+        self._modes = np.empty((0, count))
+
+    def gaussian(self, xi: Array) -> Array:
+        """(samples, sites), from as many terms as xi has columns."""
+        terms = xi.shape[1]
+        if terms * len(self._points) > KEPT_ENTRIES:
+            at_points = self._summation(xi).reshape(len(xi), *self._weights.shape)
+            return np.einsum("snq,nq->sn", at_points, self._weights, order="C")
+        if terms > len(self._modes):
+            self._modes = self._load_modes(terms)
+        return xi @ self._modes[:terms]
+
+    @cached_property
+    def _summation(self) -> Callable[[Array], Array]:
+        return self._basis.summation(self._points.reshape(-1, self._points.shape[2]))
+
+    def _load_modes(self, terms: int) -> Array:
+        if self._basis_digest is None or terms * len(self._points) > _CACHED_ENTRIES:
+            return self._mean_modes(terms)
+        key = (self._basis_digest, self._points, terms)
+        return cached_arrays("kl-modes", key, lambda: {"modes": self._mean_modes(terms)})["modes"]
+
+    def _mean_modes(self, terms: int) -> Array:
+        total = np.zeros((terms, len(self._points)))
+        for points, weights in zip(self._points.swapaxes(0, 1), self._weights.T, strict=True):
+            for block in self._basis.blocks(points):
+                total[:, block] += self._basis.modes(points[block], terms) * weights[block]
+        return total
