@@ -1,6 +1,5 @@
 import json
 import os
-import resource
 import shutil
 import signal
 import sqlite3
@@ -145,9 +144,12 @@ def test_a_disk_that_takes_no_more_loses_nothing(store):
     command = ["run", TOY, "--method", "mlmc", "--store", store, "--json", "--tol"]
     before = json.loads(run_cli(*command, 1e-2).stdout)
     size = store.stat().st_size + 50_000
-    full = run_cli(
-        *command, 1e-3, status=1, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size,) * 2)
+    # A limit on the size of files fails writes as a full disk does. MPI starts first, as it needs large ones.
+    script = (
+        "import resource, sys; from fenicsuq.cli import main\n"
+        f"resource.setrlimit(resource.RLIMIT_FSIZE, ({size}, {size})); sys.exit(main())"
     )
+    full = run_python("-c", script, *command, 1e-3, status=1)
     assert "disk may be full" in full.stderr
     assert "Traceback" not in full.stderr
     assert fq.load(store).indices[0].samples >= before["indices"][0]["samples"]

@@ -86,15 +86,16 @@ class Planner:
         return self.settings.index is None and bool(admissible(now.positions, self.layout.limit))
 
     def _improve(self, plan: Plan, now: Assessment, tolerance: Array, goal: Array) -> Plan | None:
+        budget = self.variance_budget(now, tolerance)
         if self.layout.single_level:
             # Samples of one level are lost when the level changes, so settle the level first.
             reduced = self._reduce_bias(plan, now, goal)
         else:
             # A bias is judged best from samples that are needed anyway.
-            reduced = self._reduce_variance(plan, now, tolerance**2) or self._reduce_bias(
-                plan, now, tolerance
-            )
-        return reduced or self._reduce_variance(plan, now, self.variance_budget(now, tolerance))
+            surely_needed = np.maximum(tolerance**2, budget)
+            reduced = self._reduce_variance(plan, now, surely_needed)
+            reduced = reduced or self._reduce_bias(plan, now, tolerance)
+        return reduced or self._reduce_variance(plan, now, budget)
 
     def _reduce_variance(self, plan: Plan, now: Assessment, budget: Array) -> Plan | None:
         if (now.variance <= budget).all():

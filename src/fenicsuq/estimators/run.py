@@ -25,6 +25,7 @@ class ModelCard:
     refinements: tuple[str, ...]
     outputs: tuple[str, ...] | None
     curve: Curve | None
+    finest_is_target: bool
     notes: tuple[str, ...]
     parameters: dict[str, str]
 
@@ -38,6 +39,7 @@ class ModelCard:
             tuple(model.how_to_refine(d) for d in range(len(model.max_index))),
             None if names is None else tuple(map(str, names)),
             curve and Curve([float(x) for x in curve.x], curve.x_label, curve.y_label),
+            model.finest_is_target,
             tuple(model.notes),
             dict(model.parameters),
         )

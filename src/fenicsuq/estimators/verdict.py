@@ -75,7 +75,7 @@ def caveats(run: Run, mean: Assessment) -> Iterator[str]:
         yield "The model has a single level, so the error covers no discretisation bias."
     elif run.settings.index is not None:
         beyond = mean.discretisation_error.max()
-        size = f" (about {beyond:.1e})" if 0 < beyond < np.inf else ""
+        size = f" (about {beyond:.1e})" if 0 < beyond < np.inf and not run.model.finest_is_target else ""
         yield f"The answer is that of index {run.settings.index}; its discretisation bias{size} is not in the error."
     elif run.layout.single_level:
         spent = sum(held.seen for term, held in samples.items() if term not in mean.summands)

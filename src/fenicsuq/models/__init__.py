@@ -13,8 +13,8 @@ DEFAULT_TOLERANCES: dict[str, dict[str, float]] = {
     "steel-beam": {"tol": 5e-4},
     "slope": {"tol": 3e-4},
     "heat-exchanger": {"rtol": 1e-2},
-    "darcy-pipe": {"rtol": 5e-2},
-    "darcy-spe10": {"rtol": 1e-1},
+    "darcy-pipe": {"rtol": 0.2},
+    "darcy-spe10": {"tol": 1e-2},
 }
 """For the command when it is given none."""
 

@@ -1,0 +1,29 @@
+BIN := .venv/bin
+READY := .venv/ready
+# Physical cores where the system tells them, since two ranks on one core gain nothing.
+RANKS ?= $(shell scripts/count-cores.sh)
+
+.PHONY: demo test test-slow lint bench setup
+
+demo: $(READY)
+	@$(BIN)/fenicsuq run beam --tol 2e-6 -n $(RANKS) --plot results/beam.png
+
+test: $(READY)
+	$(BIN)/pytest -n $(RANKS) --dist worksteal
+
+test-slow: $(READY)
+	$(BIN)/pytest -n $(RANKS) --dist worksteal -m slow
+
+lint: $(READY)
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+bench: $(READY)
+	@PATH="$(abspath $(BIN)):$$PATH" benchmarks/run.sh $(BENCH)
+
+setup: $(READY)
+
+$(READY): requirements.txt pyproject.toml
+	@scripts/setup.sh
+	@touch $@
