@@ -42,7 +42,7 @@ if __name__ == "__main__":
     product_rate = 2e9 / seconds(lambda: square @ square, least=0.5)
     bandwidth = long.nbytes / seconds(lambda: np.copyto(long[0], long[1]), least=0.3)
     print(
-        f"A matrix product runs at {product_rate / 1e9:.0f} Gflop/s, and a copy at {bandwidth / 1e9:.0f} GB/s."
+        f"A matrix product runs at {product_rate / 1e9:.0f} Gflop/s, a copy at {bandwidth / 1e9:.0f} GB/s."
     )
     print(f"Microseconds a sample with {TERMS} terms, and share of that rate (marginal: of that bandwidth)")
     beam = fq.built_in("beam", terms=TERMS, degrees=DEGREES)

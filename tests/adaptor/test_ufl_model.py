@@ -23,6 +23,34 @@ def test_the_mean_for_a_random_parameter_is_the_exact_one():
     assert result.mean == pytest.approx(exact, rel=3e-3)
 
 
+def test_a_plate_from_a_gmsh_file(tmp_path):
+    """On the unit disk the solution is (1 - r^2) / 4."""
+    (tmp_path / "plate.geo").write_text(
+        """SetFactory("OpenCASCADE"); Disk(1) = {0.5, 0.5, 0, 1}; Mesh.ElementOrder = 2;
+        Mesh.MeshSizeMax = 0.4; Physical Surface("plate") = {1}; Physical Curve("edge") = {1};
+        """
+    )
+    levels = fq.p_hierarchy(fq.read_mesh(tmp_path / "plate.geo"), degrees=[2])
+    model = fq.ufl_model(levels, k=lognormal(std=0), route="batched")(plate)
+    assert solve(model) == pytest.approx([np.pi / 8, 1 / 4], rel=1e-3)
+
+
+@pytest.mark.parametrize("route", ["batched", "general"])
+def test_a_function_of_x_may_read_a_parameter(route):
+    def model(edge):
+        parameter = fq.RandomParameter(fq.Gaussian(2, 1))
+        return fq.ufl_model(LEVELS, k=lognormal(), t=parameter, route=route)(
+            lambda level, k, t: plate(level, k, source=0.0, edge=edge(t))
+        )
+
+    reading = model(lambda t: lambda x: t.value + 0 * x[0])
+    heat = solve(reading, samples=3)[:, 0]
+    np.testing.assert_allclose(heat, solve(model(lambda t: t), samples=3)[:, 0], rtol=1e-12)
+    assert np.ptp(heat) > 0.1
+    with pytest.raises(fq.InputError, match="finite numbers"):
+        solve(model(float))
+
+
 def two_materials(level, a, b):
     u, v = arguments(level.space)
     return fq.LinearProblem(
@@ -165,9 +193,12 @@ def with_conditions(conditions):
     return fq.ufl_model(LEVELS)(function)
 
 
-def swapped(level):
-    u, v = arguments(level.space)
-    return fq.LinearProblem(v * level.dx, laplace(u, v) * level.dx, outputs=dict)
+def with_forms(forms):
+    def function(level):
+        a, load = forms(level, *arguments(level.space))
+        return fq.LinearProblem(a * level.dx, load * level.dx, outputs=dict)
+
+    return fq.ufl_model(LEVELS)(function)
 
 
 def without_unknown(level):
@@ -190,7 +221,11 @@ def without_unknown(level):
         ),
         (lambda: fq.ufl_model(LEVELS)(lambda level: None), "must return a problem"),
         (lambda: fq.ufl_model(LEVELS)(lambda level: lambda: 1.0), "dictionary"),
-        (lambda: fq.ufl_model(LEVELS)(swapped), "bilinear form"),
+        (lambda: with_forms(lambda level, u, v: (v, u * v)), "bilinear form"),
+        (lambda: with_forms(lambda level, u, v: (u * v - v, v)), "move loads"),
+        (lambda: with_forms(lambda level, u, v: (u**2 * v, v)), "NonlinearProblem"),
+        (lambda: with_forms(lambda level, u, v: (u * v, u)), "no trial function"),
+        (lambda: with_forms(lambda level, u, v: (u * v, arguments(level.vector_space)[1][0])), "space"),
         (lambda: fq.ufl_model(LEVELS)(without_unknown), "stands in the residual"),
         (lambda: with_conditions(lambda level: [level.dirichlet("edge", 0)]), "left, right, bottom, top"),
         (lambda: with_conditions(lambda level: [level.dirichlet("top", (0, 0))]), "another space"),

@@ -57,7 +57,7 @@ def _with_shape(level: "Level", value: Any) -> tuple[Any, tuple[int, ...]]:
     except (TypeError, ValueError):
         array = np.array(np.nan)
     if not np.isfinite(array).all():
-        raise InputError(f"a boundary value must be finite numbers, a function of x or UFL, not {value!r}")
+        raise InputError(f"a boundary value must be finite numbers, UFL or a function of x, not {value!r}")
     return array, array.shape
 
 
@@ -77,18 +77,20 @@ def _interpolated(level: "Level", value: Any, space: Any) -> Any:
     if isinstance(value, np.ndarray):
         if value.any():
             function.interpolate(lambda x: np.repeat(value.reshape(-1, 1), x.shape[1], axis=1))
-    elif not isinstance(value, ufl.core.expr.Expr):
-        function.interpolate(value)
-    elif isinstance(value, fem.Function) and value.function_space == space and not level._random_in(value):
+        return function
+    is_ufl = isinstance(value, ufl.core.expr.Expr)
+    if isinstance(value, fem.Function) and value.function_space == space and not level._random_in(value):
         return value  # the user may go on changing it
-    else:
-        expression = compile_expression(level._everywhere(value), space.element.interpolation_points)
+    source = (
+        compile_expression(level._everywhere(value), space.element.interpolation_points) if is_ufl else value
+    )
 
-        def refresh() -> None:
-            function.interpolate(expression)
-            function.x.scatter_forward()
+    def refresh() -> None:
+        function.interpolate(source)
+        function.x.scatter_forward()
 
-        refresh()
-        if level._random_in(value):
-            level._refreshers.append(refresh)
+    refresh()
+    # A function of x that reads a random parameter finds NaN there now.
+    if level._random_in(value) if is_ufl else level.comm.allreduce(np.isnan(function.x.array).sum()):
+        level._refreshers.append(refresh)
     return function

@@ -38,7 +38,7 @@ class FieldCoefficient:
         self._array = (
             symbol.value.reshape(1, 1) if self.is_scalar else symbol.x.array.reshape(-1, self.points)
         )
-        self._array[:] = self.median
+        self._array[:] = np.nan  # a value read too early must not pass for that of every sample
 
     def assign(self, values: Array) -> None:
         """Take the values (cells, points) of one sample."""

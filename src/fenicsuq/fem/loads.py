@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from ufl.algorithms import extract_arguments
 
 from fenicsuq.errors import InputError
 from fenicsuq.fem.level import Level
 from fenicsuq.fem.points import PointValues, Probe, Terms
+from fenicsuq.fem.symbolic import is_linear
 from fenicsuq.fem.tabulation import dof_count
 from fenicsuq.model import Array
 
@@ -27,10 +27,17 @@ def split_load(load: Any, what: str = "the right-hand side") -> tuple[Any, list[
         elif not (term is None or isinstance(term, ufl.ZeroBaseForm) or (np.isscalar(term) and term == 0)):
             raise InputError(f"{what} must be a linear form, like f * v * level.dx, or fq.at(f * v, point)")
     points = [point for point in points if not isinstance(point.expression, ufl.classes.Zero)]
-    for part in (*form.integrals(), *(point.expression for point in points)):
-        if [argument.number() for argument in extract_arguments(part)] != [0]:
-            raise InputError(f"each term of {what} must hold the test function, and no trial function")
     return form, points
+
+
+def require_load(load: Any, space: Any, what: str = "the right-hand side") -> None:
+    form, points = split_load(load, what)
+    for part in (*(integral.integrand() for integral in form.integrals()), *(p.expression for p in points)):
+        if not is_linear(part, (ufl.TestFunction(space),)):
+            raise InputError(
+                f"each term of {what} must be linear in a test function of the solution's space, "
+                "and hold no trial function"
+            )
 
 
 class Load:

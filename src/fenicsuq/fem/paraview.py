@@ -103,19 +103,20 @@ def _write_samples(file: Path, model: UFLModel, index: Index, shown: int, sample
     write_vtu(file, model._stage(index).level.space, at_nodes, on_cells)
 
 
+def _one_sample(model: UFLModel, index: Index, key: list[int]) -> Batch:
+    uniform = np.random.default_rng([*key, 0]).uniform(2.0**-53, 1, (1, model.dimension(index)))
+    return Batch(model.inputs.from_uniform(uniform), lambda _: np.random.default_rng([*key, 1]))
+
+
 def _pictures(model: UFLModel, index: Index, count: int, seed: int) -> Iterator[Picture]:
     stage = model._stage(index)
     camera = _Camera(stage.level)
     for number in range(count):
-        uniform = np.random.default_rng([seed, number, 0]).uniform(2.0**-53, 1, (1, model.dimension(index)))
-        batch = Batch(
-            model.inputs.from_uniform(uniform), lambda _, n=number: np.random.default_rng([seed, n, 1])
-        )  # type: ignore[misc]
-        (values,) = model._draw([index], batch)
+        (values,) = model._draw([index], _one_sample(model, index, [seed, number]))
         fields = {name: array for name, array in values.items() if not stage.level._fields[name].is_scalar}
         if any(array.shape[1] != len(stage.level._cell_numbers) for array in fields.values()):
             raise InputError(f"index {index} has no mesh of its own to write; choose {model.max_index}")
-        solution = getattr(stage.solver, "solution", lambda _: {})(values)
+        solution = stage.solver.solution(values) if hasattr(stage.solver, "solution") else {}
         stage.level._assign(values, 0)
         picture = dict(camera.field(name, array[0]) for name, array in fields.items())
         yield picture | dict(camera.expression(name, expression) for name, expression in solution.items())

@@ -39,6 +39,9 @@ class Solver(Protocol):
 class Problem(ABC):
     """What a model's function returns for a level. Making one compiles nothing."""
 
+    _degree: int
+    """That of the level which it was made for. The model sets it."""
+
     @abstractmethod
     def _solver(self, level: Level, route: str) -> Solver:
         """`route` is one of `ROUTES`. To ask for "batched" where it cannot serve is an InputError."""

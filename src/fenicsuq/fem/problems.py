@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
@@ -11,15 +12,15 @@ from fenicsuq.fem import general_route
 from fenicsuq.fem.batched_route import solvers as batched_route
 from fenicsuq.fem.discretisation import Discretisation
 from fenicsuq.fem.level import Level
-from fenicsuq.fem.loads import split_load
+from fenicsuq.fem.loads import require_load, split_load
 from fenicsuq.fem.outputs import Outputs
 from fenicsuq.fem.problem import Problem, Solver, Work
-from fenicsuq.fem.symbolic import Unservable
+from fenicsuq.fem.symbolic import Unservable, is_linear
 from fenicsuq.fem.work import linear_work
 
 type OutputsOf = Callable[[Any], Mapping[str, Any]]
 
-_NEWTON_ITERATIONS = 6  # typical
+_LINEAR_SOLVES_IN_A_NONLINEAR_ONE = 60  # about ten iterations, each with a dearer assembly
 
 
 class FormProblem(Problem):
@@ -87,7 +88,12 @@ class LinearProblem(FormProblem):
         test, trial = a.arguments()
         if trial.ufl_function_space() != test.ufl_function_space():
             raise InputError("the trial and test functions must come from one space")
-        split_load(L)
+        if not all(is_linear(integral.integrand(), (test, trial)) for integral in a.integrals()):
+            raise InputError(
+                "each term of the left-hand side must be linear in the trial and the test function; "
+                "move loads to the right-hand side, or use NonlinearProblem"
+            )
+        require_load(L, test.ufl_function_space())
         self._form = a
         super().__init__(fem.Function(trial.ufl_function_space()), L, bcs, outputs, petsc_options)
 
@@ -101,7 +107,7 @@ class LinearProblem(FormProblem):
         return [self._form, *super()._content()]
 
     def _work(self, size: Discretisation) -> Work:
-        return linear_work(self._u.function_space, size)
+        return linear_work(self._u.function_space, self._degree, size)
 
 
 class NonlinearProblem(FormProblem):
@@ -128,6 +134,9 @@ class NonlinearProblem(FormProblem):
         self._form, points = split_load(F, "the residual")
         if not isinstance(u, fem.Function) or u not in self._form.coefficients():
             raise InputError("u must be a dolfinx.fem.Function that stands in the residual")
+        require_load(F, u.function_space, "the residual")
+        if not np.isfinite(u.x.array).all():
+            raise InputError("u must start from finite values, which cannot be random")
         if any(u in ufl.algorithms.extract_coefficients(point.expression) for point in points):
             raise InputError("a point load cannot depend on the solution")
         self._start, self._rtol, self._max_iterations = u.x.array.copy(), rtol, max_iterations
@@ -146,5 +155,5 @@ class NonlinearProblem(FormProblem):
         return [self._rtol, *super()._content()]
 
     def _work(self, size: Discretisation) -> Work:
-        work = linear_work(self._u.function_space, size)
-        return Work(work.unknowns, 2 * _NEWTON_ITERATIONS * work.seconds)
+        work = linear_work(self._u.function_space, self._degree, size)
+        return Work(work.unknowns, _LINEAR_SOLVES_IN_A_NONLINEAR_ONE * work.seconds)

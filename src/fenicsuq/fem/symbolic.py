@@ -112,8 +112,14 @@ def linearised(expression: Any, function: Any) -> Any:
     """The expression with a test function in place of `function`; None unless it is linear in that."""
     test = ufl.TestFunction(function.ufl_function_space())
     replaced = ufl.replace(expression, {function: test})
+    return replaced if is_linear(replaced, (test,)) else None
+
+
+def is_linear(expression: Any, arguments: tuple[Any, ...]) -> bool:
+    """Whether every term is linear in each of the arguments, and holds no other."""
+    expanded = remove_complex_nodes(expand_derivatives(expression))
     try:
-        check_integrand_arity(expand_derivatives(replaced), (test,))
+        check_integrand_arity(expanded, arguments)
     except ArityMismatch:
-        return None
-    return replaced
+        return isinstance(expanded, classes.Zero)
+    return True

@@ -147,7 +147,9 @@ class UFLModel(Model):
         level = Level(size, comm)
         symbols = {name: level._add_field(name, f.outline) for name, f in self._fields.items()}
         problem = self._function(level, **symbols, **{n: level.constant(v) for n, v in self._numbers.items()})
+        level._assign({name: np.full((1, 1, 1), f.outline.median) for name, f in self._fields.items()}, 0)
         if isinstance(problem, Problem):
+            problem._degree = size.degree
             return level, problem
         if not callable(problem) or isinstance(problem, ufl.Form | ufl.core.expr.Expr):
             raise InputError(f"{self.name} must return a problem, such as fq.LinearProblem, not {problem!r}")

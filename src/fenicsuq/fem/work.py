@@ -1,5 +1,6 @@
 """The size and the time of a linear solve, from formulas, so that a seed fixes the result."""
 
+from dataclasses import replace
 from typing import Any
 
 import basix
@@ -9,21 +10,19 @@ from fenicsuq.fem.discretisation import Discretisation
 from fenicsuq.fem.problem import Work
 
 
-def unknowns(space: Any, size: Discretisation) -> int:
-    """The unknowns that a space of the coarsest level would have on a level of this size.
-
-    Exact for the level's own Lagrange spaces, and for any element as long as its degree stays the same.
-    """
-    element = space.ufl_element()
-    counts = [entities[0] for entities in element.num_entity_dofs]
-    if not element.is_mixed and element.element_family == basix.ElementFamily.P and counts[0]:
-        return space.dofmap.bs * size.nodes
-    growth = max(1, size.degree / element.embedded_superdegree) ** size.base.dim if any(counts[:-1]) else 1
-    return round(growth * int(np.dot(counts, size.entities)))
+def _unknowns(element: Any, rise: int, size: Discretisation) -> int:
+    """Of an element whose degree has risen by `rise`. Exact for Lagrange elements, and for no rise."""
+    if element.sub_elements:
+        return sum(_unknowns(part, rise, size) for part in element.sub_elements)
+    counts, degree = [entities[0] for entities in element.num_entity_dofs], element.embedded_superdegree
+    if element.element_family == basix.ElementFamily.P and counts[0]:
+        return replace(size, degree=degree + rise).nodes
+    return round(((degree + rise + 1) / (degree + 1)) ** size.base.dim * int(np.dot(counts, size.entities)))
 
 
-def linear_work(space: Any, size: Discretisation) -> Work:
-    count, dim = unknowns(space, size), size.base.dim
+def linear_work(space: Any, degree: int, size: Discretisation) -> Work:
+    """On a level of this size, for a space that the model makes on a level of this degree."""
+    count, dim = _unknowns(space.ufl_element(), size.degree - degree, size), size.base.dim
     cell_unknowns = size.cell_nodes * count / size.nodes
     entries = size.cells * cell_unknowns * (cell_unknowns + 1) / 2
     # Nested dissection ends with a dense separator, which sets the work (George 1973).

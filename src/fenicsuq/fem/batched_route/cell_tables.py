@@ -36,7 +36,7 @@ class CellTables:
 
         `out` is contiguous, (any, padded rows, samples). The samples are one, or a multiple of `LANES`.
         """
-        vectors = np.require(vectors, np.float64, "CW")
+        vectors = np.require(vectors, np.float64, ["C", "W"])
         assert vectors.shape == (out.shape[2], len(places), self._slabs.shape[2]) and out.flags.c_contiguous
         width = NARROW if len(vectors) % LANES else WIDE
         _multiply(width, self._slabs, self._classes, vectors, self._buffer, out, places, add)

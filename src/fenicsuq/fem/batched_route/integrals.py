@@ -109,7 +109,8 @@ class TabulatedIntegral:
         shape = len(rows), len(self._widths), len(patch.weights), *(len(self._operators),) * self._rank
         materials = np.zeros(shape)
         for (factor, *numbers), array in coefficients.items():
-            materials[:, factor, :, *numbers] = weights * (array[rows] if len(array) > 1 else array)
+            place: Any = slice(None), factor, slice(None), *numbers
+            materials[place] = weights * (array[rows] if len(array) > 1 else array)
         return Operators(patch.tabulate(self._level, ufl.as_vector(self._operators)), materials)
 
 
@@ -118,7 +119,7 @@ def _by_operators(integrand: Any, test: Any) -> tuple[list[Any], dict[tuple[int,
     numbers: dict[Any, int] = {}
     coefficients = {}
     for atoms, coefficient in separate(integrand, lambda t: isinstance(t, ufl.Argument), expand=True).items():
-        if not atoms or any(terminal_of(atom) is None for atom in atoms):
+        if any(terminal_of(atom) is None for atom in atoms):
             raise Unservable("its trial or test function stands inside an operator that cannot be tabulated")
         ordered = sorted(atoms, key=lambda atom: terminal_of(atom).number())
         operators = [ufl.replace(atom, {terminal_of(atom): test}) for atom in ordered]

@@ -65,7 +65,7 @@ class _InChunks:
                 :, :count
             ]
             results[start : start + count] = self._outputs.evaluate(solutions, part)
-            for row in np.flatnonzero(np.isnan(solutions[0])):
+            for row in np.flatnonzero(np.isnan(solutions[0])).tolist():
                 results[start + row] = self._general.solve(_rows(part, row, 1), 1)
         return results
 
