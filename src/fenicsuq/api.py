@@ -38,7 +38,7 @@ def estimate(
     samples: int | None = None,
     index_set: IndexSet | str | None = None,
     shifts: int | None = None,
-    growth: float = 1.2,
+    growth: float | None = None,
     continuation: float = 2.0,
     warmup: int | None = None,
     cost: Callable[[Index], float] | Literal["measured"] | None = None,
@@ -55,14 +55,15 @@ def estimate(
     tol, rtol: the root mean square error allowed on every output, bias included; the looser one counts.
     method: mc, qmc, mlmc, mlqmc, mimc, miqmc, adaptive-mimc or adaptive-miqmc. By default mlqmc, or
         adaptive-miqmc for a model with several directions.
-    points: random, lattice, tent, sobol, sobol2, sobol3, a `Lattice` or a `Sobol`.
+    points: random, lattice, tent, sobol, sobol2, sobol3, a `Lattice` or a `Sobol`. A named QMC
+        method has lattice by default; with no method, tent, which is usually the fastest.
     seed: fixes the result, on any number of ranks.
     target: `StandardDeviation()` or `Exceedance(limit)`, to aim the tolerance at that and not the mean.
     index: seek the answer on this index, so that the error is the sampling error alone.
     samples: in place of a tolerance, this many samples on each index up to `index` (mc, qmc: on it alone).
     index_set: the shape for mimc and miqmc: `TotalDegree()` (default), `FullTensor()`, `HyperbolicCross()`.
     shifts: how many random shifts a QMC rule gets; 16 by default.
-    growth: the factor by which a QMC rule grows. Higher-order rules always double.
+    growth: the factor by which a QMC rule grows, 1.2 by default. Higher-order rules always double.
     continuation: the ratio between the tolerances that the run meets on its way.
     warmup: the first samples on each index. By default 128 on the coarsest, falling with the cost to 4.
     cost: your own cost of a solve on an index, or 'measured' for the clock (then the seed fixes nothing).
@@ -74,14 +75,11 @@ def estimate(
     progress: report on standard error; by default if that is a terminal.
     """
     _require_model(model)
-    method = choices.choose_method(method, model.max_index)
-    rule = choices.choose_points(points, method)
+    rule, sampling = choices.choose_sampling(method, points, shifts, growth, model.max_index)
     if index is None and (samples is not None or model.finest_is_target):
         index = model.max_index
     settings = Settings(
-        method=method,
-        points=rule.description(),
-        shifts=choices.choose_shifts(shifts, rule),
+        **sampling,
         seed=seed,
         tol=tol,
         rtol=rtol,
@@ -89,7 +87,6 @@ def estimate(
         index=None if index is None else choices.choose_index(index, model.max_index),
         samples=samples,
         index_set=choices.choose_index_set(index_set, model.max_index),
-        growth=2.0 if rule.higher_order else growth,
         continuation=continuation,
         warmup=warmup,
         cost=cost,
@@ -127,15 +124,14 @@ def replay(
     """Solve one sample of a run again, unguarded: its outputs on `index` and on each coarser partner."""
     _require_model(model)
     require_count("sample", sample, least=0)
-    method = choices.choose_method(method, model.max_index)
-    rule = choices.choose_points(points, method)
-    settings = Settings(method, rule.description(), choices.choose_shifts(shifts, rule), seed, samples=1)
+    rule, sampling = choices.choose_sampling(method, points, shifts, None, model.max_index)
+    settings = Settings(**sampling, seed=seed, samples=1)
     layout, finest = settings.layout(model.max_index), choices.choose_index(index, model.max_index)
     term = layout.difference(finest if layout.multi_index else (max(finest),))
     if layout.single_level:
         term = Term.plain(finest)
     elif term.finest != finest:
-        raise InputError(f"{method} never visits the index {finest}; name the method of the run")
+        raise InputError(f"{settings.method} never visits the index {finest}; name the method of the run")
     batch = Evaluator(model, settings, rule).batch(Task(term, range(sample, sample + 1)))
     return dict(zip(term.indices, model.evaluate(term.indices, batch)[:, 0], strict=True))
 

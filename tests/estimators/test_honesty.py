@@ -17,13 +17,13 @@ def root_mean_square(values):
 
 
 def case(method, problem):
-    is_quick = method in ("mlmc", "mlqmc") or (problem == "skewed" and "mi" not in method)
+    is_quick = method in ("mlmc", "mlqmc", None) or (problem == "skewed" and "mi" not in method)
     return pytest.param(method, problem, marks=() if is_quick else pytest.mark.slow)
 
 
-@pytest.mark.parametrize(("method", "problem"), [case(m, p) for m in METHODS for p in PROBLEMS])
+@pytest.mark.parametrize(("method", "problem"), [case(m, p) for m in (*METHODS, None) for p in PROBLEMS])
 def test_the_mean(method, problem):
-    model, tol = honesty_problem(problem, directions=2 if "mi" in method else 1)
+    model, tol = honesty_problem(problem, directions=2 if "mi" in str(method) else 1)
     results = [fq.estimate(model, tol, method=method, seed=seed) for seed in SEEDS]
     realised = root_mean_square([result.mean - 1 for result in results])
     assert all(result.converged for result in results)

@@ -93,26 +93,26 @@ class Settings:
         return Layout(self.index or max_index, "mi" in self.method, self.method in ("mc", "qmc"))
 
 
-def choose_method(method: str | None, max_index: Index) -> str:
-    if method is None:
-        return "mlqmc" if len(max_index) == 1 else "adaptive-miqmc"
-    require_choice("method", method, METHODS)
-    return method
+def choose_sampling(
+    method: str | None, points: Any, shifts: int | None, growth: float | None, max_index: Index
+) -> tuple[PointSet, dict[str, Any]]:
+    """The point set, and the settings that follow from it.
 
-
-def choose_points(points: Any, method: str) -> PointSet:
+    A named QMC method gets its paper's lattice. Otherwise the choice is the one that measures fastest.
+    """
     if points is None:
-        points = "lattice" if "qmc" in method else "random"
-    if isinstance(points, PointSet):
-        return points
-    require_choice("point set", points, POINT_SETS)
-    return POINT_SETS[points]()
-
-
-def choose_shifts(shifts: int | None, points: PointSet) -> int:
+        is_free = method is None and growth is None
+        points = "tent" if is_free else "random" if method and "qmc" not in str(method) else "lattice"
+    if method is None:
+        method = "mlqmc" if len(max_index) == 1 else "adaptive-miqmc"
+    if not isinstance(points, PointSet):
+        require_choice("point set", points, POINT_SETS)
+        points = POINT_SETS[points]()
     if shifts is not None:
         require_count("shifts", shifts, least=2)
-    return 1 if isinstance(points, RandomPoints) else shifts or DEFAULT_SHIFTS
+    shifts = 1 if isinstance(points, RandomPoints) else shifts or DEFAULT_SHIFTS
+    growth = 2.0 if points.higher_order else Settings.growth if growth is None else growth
+    return points, {"method": method, "points": points.description(), "shifts": shifts, "growth": growth}
 
 
 def choose_index(index: Any, max_index: Index) -> Index:

@@ -1,0 +1,147 @@
+"""Wall time to a given error, against QMCPy's CubMLQMC around the plain DOLFINx loops.
+
+The peer's runs would take hours in all, so its time is projected: the real CubMLQMC decides on the
+samples, from the same levels solved by the toolkit, and each is charged the plain loop's measured time.
+It does not divide the variance of its replicates by their number, so it is run at several tolerances,
+and its time is read off where its realised error equals ours. It estimates one output; we estimate all.
+"""
+
+import argparse
+import time
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import qmcpy
+from plain_loop import PlainBeam
+from plain_slope import PlainSlope
+from qmcpy.integrand.abstract_integrand import AbstractIntegrand
+from timing import run_command
+
+import fenicsuq as fq
+from fenicsuq.model import Batch
+
+# Far below QMCPy's default of 256 first points for each replicate, which would cost it days.
+REPLICATES, FIRST_POINTS = 8, 1
+
+
+class Case(NamedTuple):
+    terms: int
+    tol: float
+    output: int
+    plain: type
+    degrees: list
+    reference_degrees: list
+
+
+CASES = {
+    "beam": Case(586, 1e-6, 40, PlainBeam, [*range(1, 9)], [1, 2, 3, 4, 6, 8, 12]),
+    "slope": Case(210, 5e-5, 9, PlainSlope, [1, 3, 5, 7], [3, 5, 7, 9]),
+}
+
+
+class Levels(AbstractIntegrand):
+    def __init__(self, sampler, model, output, seconds, level=0):
+        self.sampler, self.true_measure = sampler, qmcpy.Gaussian(sampler)
+        self.problem, self.level = (model, output, seconds), level
+        self.max_level, self.cost = len(seconds) - 1, seconds[max(level - 1, 0) : level + 1].sum()
+        super().__init__(dimension_indv=(2,), dimension_comb=(2,), parallel=False)
+
+    def g(self, points):
+        model, output, _ = self.problem
+        xi, indices = (
+            points.reshape(-1, points.shape[-1]),
+            [(self.level,), (self.level - 1,)][: self.level + 1],
+        )
+        batches = [Batch(xi[start : start + 256]) for start in range(0, len(xi), 256)]
+        values = np.hstack([model.evaluate(indices, batch)[:, :, output] for batch in batches])
+        return np.array([values[1] if self.level else 0 * values[0], values[0]]).reshape(
+            2, *points.shape[:-1]
+        )
+
+    def _spawn(self, level, sampler):
+        return Levels(sampler, *self.problem, level)
+
+
+class Peer(qmcpy.CubMLQMC):
+    def _update_bias_estimate(self, data):
+        """Unchanged, but that it stops at the last level, where it would ask for another."""
+        super()._update_bias_estimate(data)
+        data.bias_estimate *= data.levels <= self.levels_max
+
+
+def plain_costs(case):
+    """Seconds of a sample and of the set-up, for each degree."""
+    samples, set_ups = [], []
+    for degree in case.degrees:
+        case.plain(degree, case.terms)  # Compiles its forms.
+        started = time.perf_counter()
+        loop, random = case.plain(degree, case.terms), np.random.default_rng(0)
+        set_ups.append(time.perf_counter() - started)
+        started, count = time.perf_counter(), 0
+        while count < 2 or time.perf_counter() - started < 0.5:
+            loop(random.normal(size=case.terms))
+            count += 1
+        samples.append((time.perf_counter() - started) / count)
+    return np.array(samples), np.array(set_ups)
+
+
+def run_peer(model, case, costs, tol, seed):
+    samples, set_ups = costs
+    points = qmcpy.Lattice(case.terms, replications=REPLICATES, seed=seed)
+    levels = Levels(points, model, case.output, samples)
+    mean, data = Peer(levels, rmse_tol=tol, n_init=FIRST_POINTS, levels_max=len(samples) - 1).integrate()
+    return data.cost_level.sum() + set_ups[: data.levels].sum(), mean
+
+
+def summarise(runs, reference):
+    """The mean time and the realised root mean square error."""
+    seconds, means = np.transpose(runs)
+    return seconds.mean(), np.sqrt(np.mean((means - reference) ** 2))
+
+
+def compare(name, seeds):
+    case = CASES[name]
+    model, costs = fq.built_in(name, terms=case.terms), plain_costs(case)
+    finer = fq.built_in(name, terms=case.terms, degrees=case.reference_degrees)
+    reference = fq.estimate(finer, case.tol / 4, index=finer.max_index, seed=1000)
+    exact = reference.mean[case.output]
+    print(
+        f"{name}: reference {exact:.8f} +- {reference.rmse[case.output]:.1e} on degree {case.reference_degrees[-1]}"
+    )
+
+    command = [name, "--set", f"terms={case.terms}", "--tol", case.tol, "--seed"]
+    run_command(*command, 0)  # Fills the caches.
+    runs = [run_command(*command, seed) for seed in range(seeds)]
+    seconds, error = summarise([(wall, found["mean"][case.output]) for wall, found in runs], exact)
+    converged = sum(found["converged"] for _, found in runs)
+    print(
+        f"  fenicsuq  tol {case.tol:.1e}  realised {error:.1e}  {seconds:8.1f} s  ({converged} of {seeds} converged)"
+    )
+
+    curve = []
+    for tol in case.tol * 2.0 ** np.arange(3, -3, -1):
+        curve.append(summarise([run_peer(model, case, costs, tol, seed) for seed in range(seeds)], exact))
+        print(
+            f"  CubMLQMC  tol {tol:.1e}  realised {curve[-1][1]:.1e}  {curve[-1][0]:8.1f} s, projected",
+            flush=True,
+        )
+        if curve[-1][1] <= error:
+            break
+    times, errors = np.log(curve[-2:][::-1]).T
+    theirs = np.exp(np.interp(np.log(error), errors, times) if curve[-1][1] <= error else times[0])
+    bound = "" if curve[-1][1] <= error else "at least "
+    print(
+        f"  at equal realised error: {bound}{theirs:.0f} s, {theirs / seconds:.0f} times ours; target 30",
+        flush=True,
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="*", default=list(CASES))
+    parser.add_argument("--seeds", type=int, default=6)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", qmcpy.util.ParameterWarning)
+    for model_name in options.models:
+        compare(model_name, options.seeds)
