@@ -18,7 +18,7 @@ from fenicsuq.fem.points import Terms
 from fenicsuq.fem.symbolic import Unservable
 from fenicsuq.model import Array
 
-type Forms = Mapping[Hashable, Any]
+type Forms = Mapping[Any, Any]
 
 _SHAPE = "a mixed problem's form must read like inner(u / k, v) - p * div(v) - q * div(u)"
 
