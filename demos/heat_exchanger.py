@@ -42,10 +42,10 @@ for rtol in tolerances:
     if is_root:
         print(line, flush=True)
 
-# The mean of the whole temperature field, at the vertices of mesh 3.
-whole = fq.estimate(
-    fq.built_in("heat-exchanger", levels=levels, whole_field=True), tol=2.0 if size.quick else 0.5
-)
+# The mean of the whole temperature field, at the vertices of mesh 3. The tolerance holds at every one,
+# and those in the rough insulator converge far more slowly than the hot pipe.
+field_model = fq.built_in("heat-exchanger", levels=levels, whole_field=True)
+whole = fq.estimate(field_model, tol=3.0 if size.quick else 1.0, max_seconds=60)
 
 
 def plot_growth(history):
