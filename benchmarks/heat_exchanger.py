@@ -17,9 +17,7 @@ start = time.perf_counter()
 done = subprocess.run([sys.executable, "-m", "fenicsuq", *command], stdout=subprocess.PIPE, check=True)
 seconds, result = time.perf_counter() - start, json.loads(done.stdout)
 
-print(
-    f"{'rtol 1.7e-3':16}{'mean':>8}{'rmse':>7}{'indices':>8}{'seconds':>9}{'target':>8}{'paper':>9}{'ratio':>8}"
-)
+print("rtol 1.7e-3         mean   rmse indices  seconds  target    paper   ratio")
 answer = f"{result['mean'][0]:8.2f}{result['rmse'][0]:7.3f}{len(result['indices']):8}"
 print(f"{method:16}{answer}{seconds:9.1f}{TARGET_SECONDS:8}{PAPER_SECONDS:9}{PAPER_SECONDS / seconds:8.0f}")
 print("The paper's time is for adaptive MIMC on its own geometry and hardware.")

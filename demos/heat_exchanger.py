@@ -83,6 +83,6 @@ if is_root:
     plot_growth(runs["adaptive-mimc"].history).savefig("results/heat_exchanger_index_set.png")
     mesh = fq.read_mesh("builtin:heat_exchanger.geo", level=3)
     plot_temperature(mesh, whole.mean[1:]).savefig("results/heat_exchanger_temperature.png")
-    print(
-        "\nA mean in brackets fell short of its tolerance. The pictures are in results/heat_exchanger_*.png"
-    )
+    print("\nA mean in brackets fell short of its tolerance.")
+    print(f"The mean temperature field has an error of {whole.rmse.max():.2f} at its worst vertex.")
+    print("The pictures are in results/heat_exchanger_*.png")
