@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -20,9 +20,6 @@ from fenicsuq.fields.spde.noise import draw_noise, leading_modes, restrict
 from fenicsuq.fields.spde.projection import Projection
 from fenicsuq.model import Array, Batch
 
-if TYPE_CHECKING:
-    from fenicsuq.fields.spde_field import SPDEField
-
 _CELLS_PER_LENGTH = 8
 """The resolution where no mesh suggests one."""
 
@@ -33,7 +30,9 @@ _SECONDS_PER_GENERATOR = 3e-5
 
 
 class BoundSPDE(BoundField):
-    def __init__(self, field: "SPDEField", region: Region):
+    """`field` holds the checked arguments of an `SPDEField`."""
+
+    def __init__(self, field: Any, region: Region):
         self._field, self._marginal = field, as_marginal(field.marginal)
         self._inner = bounding_box(region)
         self._dim = len(self._inner.low)
