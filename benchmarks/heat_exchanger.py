@@ -1,10 +1,8 @@
 """The heat exchanger to the tightest tolerance of its paper: the whole command on two ranks."""
 
 import argparse
-import json
-import subprocess
-import sys
-import time
+
+from timing import run_command
 
 PAPER_SECONDS, TARGET_SECONDS = 233_458, 300
 
@@ -12,10 +10,8 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--method", default="adaptive-miqmc")
 method = parser.parse_args().method
 
-command = ["run", "heat-exchanger", "--rtol", "1.7e-3", "--method", method, "-n", "2", "--json"]
-start = time.perf_counter()
-done = subprocess.run([sys.executable, "-m", "fenicsuq", *command], stdout=subprocess.PIPE, check=True)
-seconds, result = time.perf_counter() - start, json.loads(done.stdout)
+seconds, result = run_command("heat-exchanger", "--rtol", 1.7e-3, "--method", method, "-n", 2)
+assert result["converged"], "the run fell short of its tolerance"
 
 print("rtol 1.7e-3         mean   rmse indices  seconds  target    paper   ratio")
 answer = f"{result['mean'][0]:8.2f}{result['rmse'][0]:7.3f}{len(result['indices']):8}"
