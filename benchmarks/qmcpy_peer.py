@@ -22,7 +22,7 @@ import fenicsuq as fq
 from fenicsuq.model import Batch
 
 # Far below QMCPy's default of 256 first points for each replicate, which would cost it days.
-REPLICATES, FIRST_POINTS = 8, 1
+REPLICATES, FIRST_POINTS = 8, 2
 
 
 class Case(NamedTuple):
@@ -41,11 +41,14 @@ CASES = {
 
 
 class Levels(AbstractIntegrand):
-    def __init__(self, sampler, model, output, seconds, level=0):
+    def __init__(self, sampler, model, output, seconds, level=None):
         self.sampler, self.true_measure = sampler, qmcpy.Gaussian(sampler)
         self.problem, self.level = (model, output, seconds), level
-        self.max_level, self.cost = len(seconds) - 1, seconds[max(level - 1, 0) : level + 1].sum()
-        super().__init__(dimension_indv=(2,), dimension_comb=(2,), parallel=False)
+        self.max_level = len(seconds) - 1
+        # The integrand without a level only spawns the others, which return the coarse and the fine output.
+        shape = () if level is None else (2,)
+        self.cost = 0 if level is None else seconds[max(level - 1, 0) : level + 1].sum()
+        super().__init__(dimension_indv=shape, dimension_comb=shape, parallel=False)
 
     def g(self, points):
         model, output, _ = self.problem

@@ -58,7 +58,8 @@ try:
     fq.estimate(fq.FunctionModel(lambda index, xi: np.where(xi > 2, np.nan, xi), 1), 1e-3, method="mc")
 except fq.SampleError as error:
     assert error.inputs[0] > 2
-    results = [fq.estimate(fq.FunctionModel(lambda index, xi: xi, 1), 0.1, cost=lambda i: 1) for _ in range(20)]
+    sound = fq.FunctionModel(lambda index, xi: xi, 1)
+    results = [fq.estimate(sound, 0.1, cost=lambda index: 1) for _ in range(20)]
     assert len(set(world.allgather(results[-1].std))) == 1
     print("fine")
 """

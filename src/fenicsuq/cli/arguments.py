@@ -31,7 +31,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="fenicsuq",
         description="Statistics of PDEs with random fields, to a tolerance.",
-        epilog="Exit status: 0 done, 1 a failure while running, 2 bad input, 3 finished short of the tolerance.",
+        epilog="Exit status: 0 done, 1 a failure while running, 2 bad input, 3 short of the tolerance.",
     )
     parser.add_argument("--version", action="version", version=f"fenicsuq {own_version()}")
     commands = parser.add_subparsers(dest="command", required=True)

@@ -57,13 +57,13 @@ def _from_file(path: Path, name: str) -> Model | Callable[..., Model]:
         for key, value in names.items()
         if inspect.isfunction(value) and value.__module__ == path.stem
     }
-    candidates = {**own, **ready}
+    candidates: dict[str, Any] = {**own, **ready}
     if name:
         require_choice(f"model in {path}:", name, [name] if callable(names.get(name)) else candidates)
         return names[name]
     if "model" in candidates:
         return candidates["model"]
-    if len(obvious := set((ready or own).values())) != 1:
+    if len(obvious := {candidates[key] for key in ready or own}) != 1:
         raise InputError(
             f"name the model, as in {path}:NAME; the file has {', '.join(ready or own) or 'none'}"
         )

@@ -23,14 +23,18 @@ class Assessment:
     """The mean of the telescoping sum over `positions`. All arrays are (outputs,)."""
 
     def __init__(
-        self, layout: Layout, positions: frozenset[Index], moments: Mapping[Term, Moments], biased: bool
+        self,
+        layout: Layout,
+        positions: frozenset[Index],
+        moments: Mapping[Term, Moments],
+        biased: bool,
+        witness: "Assessment | None" = None,
     ):
         self.layout, self.positions, self.moments = layout, positions, moments
         self.summands = layout.summands(positions)
         self.differences = {p: term for p in sorted(positions) if (term := layout.difference(p)) in moments}
         self._biased = biased
-        self.inherited: list[Omission] = []
-        """Bias that these differences do not show. Set it before reading the error."""
+        self._witness = witness
 
         terms = (*self.summands, *self.differences.values())
         self.variances = {term: moments[term].variance_of_mean for term in terms}
@@ -56,13 +60,20 @@ class Assessment:
                 known[position] = variance + extra
                 self.variances[term] = self.variances[term] + extra / moments.count
 
+    @property
+    def witness(self) -> "Assessment":
+        """Whose differences show the bias: these, or those of a less noisy statistic with the same bias."""
+        return self._witness or self
+
     @cached_property
     def omissions(self) -> list[Omission]:
+        if self._witness:
+            return self._witness.omissions
         means = {position: self.moments[term].mean for position, term in self.differences.items()}
         errors = {position: np.sqrt(self.variances[term]) for position, term in self.differences.items()}
         if not all(np.isfinite(error).all() for error in errors.values()):
             return []
-        return omissions(means, errors, self.layout.limit) + self.inherited
+        return omissions(means, errors, self.layout.limit)
 
     @cached_property
     def discretisation_error(self) -> Array:

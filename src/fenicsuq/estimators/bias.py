@@ -42,7 +42,7 @@ def omissions(means: Mapping[Index, Array], errors: Mapping[Index, Array], limit
             found.extend(_mixed_omissions(position, sizes, axes))
     for corner in admissible(means, (1,) * directions if directions > 2 else (0,) * directions):
         if sum(corner) > 1 and is_within(corner, limit):
-            size = np.min([sizes[below] for below in backward_neighbours(corner)], axis=0)
+            size: Array = np.min([sizes[below] for below in backward_neighbours(corner)], axis=0)
             direction = corner.index(1)
             found.append(Omission(step(corner, direction, -1), direction, _UNTRIED_COUPLING * size))
     if directions == 1 or not (of_box := _omissions_of_box(means, errors, limit)):
@@ -70,7 +70,7 @@ def _omissions_of_box(
     for d in directions:
         slabs = [[p for p in box if p[d] == level] for level in range(1, corner[d] + 1)]
         sums = np.array([sum(means[p] for p in slab) for slab in slabs])
-        noise = np.sqrt([sum(errors[p] ** 2 for p in slab) for slab in slabs])
+        noise = np.array([np.linalg.norm([errors[p] for p in slab], axis=0) for slab in slabs])
         found.append(Omission(corner, d, _BOX_MARGIN * decay.tail(sums, noise, corner[d] == limit[d])))
     # The estimate also holds the differences outside the box, which may have moved it the wrong way.
     if outside := [means[p] for p in means if not is_within(p, corner)]:

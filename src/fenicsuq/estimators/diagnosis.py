@@ -36,16 +36,14 @@ def diagnose(pilot: Summary, wanted: Settings, model: Model) -> Diagnosis:
     tolerance = np.maximum(wanted.tolerance(pilot._mean.value), 1e-140)
     finest, unreachable = _needed_index(pilot, tolerance, model)
     problems = [*_coupling_problems(pilot, consistency), *_rate_problems(pilot, model)]
-    problems += [
-        f"The finest level looks too coarse for the tolerance: {model.how_to_refine(d)}." for d in unreachable
-    ]
+    problems += [f"The finest level may be too coarse: {model.how_to_refine(d)}." for d in unreachable]
     return Diagnosis(
         pilot, consistency, tuple(problems), finest, _projected_seconds(pilot, tolerance, finest, model)
     )
 
 
 def _inconsistency(pilot: Summary, position: Index) -> float:
-    """Each coarser member of a term must have the mean that it has as the finest of its own (Giles 2015, 3.3)."""
+    """Each coarser member of a term must have the mean that it has as the finest of its own."""
     samples, term, worst = pilot._run.samples, pilot._mean.differences[position], 0.0
     for member, index in enumerate(term.indices[1:], start=1):
         here, there = samples[term].values[member], samples[pilot._mean.differences[index]].values[0]
@@ -58,8 +56,8 @@ def _inconsistency(pilot: Summary, position: Index) -> float:
 def _coupling_problems(pilot: Summary, consistency: dict[Index, float]) -> Iterator[str]:
     if broken := [index for index, score in consistency.items() if score > _INCONSISTENT]:
         yield (
-            f"The sum does not telescope at {_listed(broken)}: a level gives another mean as the coarse partner than "
-            "on its own. Its output must depend on its index and its inputs alone."
+            f"The sum does not telescope at {_listed(broken)}: a level gives another mean as the coarse "
+            "partner than on its own. Its output must depend on its index and its inputs alone."
         )
     column = int(np.argmax(np.atleast_1d(pilot.indices[0].variance)))
     differences = pilot.indices[1:]
@@ -70,9 +68,10 @@ def _coupling_problems(pilot: Summary, consistency: dict[Index, float]) -> Itera
     ]
     if loose:
         yield (
-            f"The levels are badly coupled at {_listed(loose)}: the difference varies about as much as the output, so "
-            "the coarser level saves nothing. Either the levels do not use the same inputs in the same way (draw no "
-            "random numbers of your own), or the coarser one is too coarse: then start from a finer one."
+            f"The levels are badly coupled at {_listed(loose)}: the difference varies about as much as the "
+            "output, so the coarser level saves nothing. Either the levels do not use the same inputs in the "
+            "same way (draw no random numbers of your own), or the coarser one is too coarse: then start "
+            "from a finer one."
         )
     if heavy := [row.index for row in pilot.indices if np.max(row.kurtosis) > 0.6 * row.samples]:
         yield f"One or two samples hold most of the variance at {_listed(heavy)}; give runs a larger warmup."
@@ -81,7 +80,7 @@ def _coupling_problems(pilot: Summary, consistency: dict[Index, float]) -> Itera
 def _rate_problems(pilot: Summary, model: Model) -> Iterator[str]:
     for name, alpha, beta in zip(model.direction_names(), *np.atleast_1d(*pilot.rates[:2]), strict=True):
         if alpha < _SLOW_RATE and not beta > 2 * _SLOW_RATE:
-            yield f"The differences hardly shrink with the {name} (alpha {alpha:.2f}): the levels may not converge."
+            yield f"The differences hardly shrink with the {name} (alpha {alpha:.2f}): it may not converge."
 
 
 def _listed(indices: list[Index]) -> str:

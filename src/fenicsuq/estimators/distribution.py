@@ -44,7 +44,7 @@ class Distribution:
 
     def _inverse(self, probability: float) -> float:
         places, heights = self._steps
-        return places[min(np.searchsorted(heights, probability), len(places) - 1)]
+        return places[min(int(np.searchsorted(heights, probability)), len(places) - 1)]
 
     def quantile(self, probability: float) -> tuple[float, float]:
         """The error is that of the distribution function there, over its slope."""

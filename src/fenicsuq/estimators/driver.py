@@ -24,7 +24,7 @@ _HOPELESS_FAILURES = 64
 
 
 class Driver:
-    """Advances `run`. `sample()` computes what its plan still lacks, and returns why it stopped, if it did."""
+    """Advances `run`. `sample()` computes what its plan lacks, and returns why it stopped, if it did."""
 
     def __init__(self, model: Model, run: Run, sample: Callable[[], Stop | None]):
         self._model, self._run, self._sample = model, run, sample

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtr
 
 from fenicsuq.estimators.assessment import Assessment
 from fenicsuq.estimators.index_sets import is_within
@@ -12,6 +13,8 @@ from fenicsuq.estimators.moments import Moments
 from fenicsuq.estimators.samples import Samples
 from fenicsuq.estimators.terms import Layout, Term
 from fenicsuq.model import Array, Index
+
+_SMOOTHING = 0.3
 
 
 @dataclass(frozen=True)
@@ -57,10 +60,11 @@ class Evidence:
         """(indices, samples, outputs)"""
         return self._aligned[term]
 
-    def moments_of(self, function: Callable[[Array], Array]) -> dict[Term, Moments]:
+    def moments_of(self, function: Callable[[Array], Array], aligned: bool = True) -> dict[Term, Moments]:
         """The moments that the terms would have if the model returned `function(outputs)`."""
         moments = {}
-        for term, values in self._aligned.items():
+        for term in self._aligned:
+            values = self._aligned[term] if aligned else self.samples[term].values[:, :, self.columns]
             moments[term] = Moments(self.samples.shifts, values.shape[2])
             moments[term].add(np.where(np.isnan(values[0]), np.nan, term.combine(function(values))))
         return moments
@@ -96,9 +100,7 @@ class Evidence:
             straddles = density * np.nanmean(np.abs(term.combine(self.values(term))), axis=0)
             expected = np.ptp(base, axis=0) > 0 if term.is_plain else np.minimum(held.count * straddles, 1)
             held.unseen_variance = expected / held.count**2
-        found = self.assess(moments)
-        # Aligned levels no longer show the bias of the mean, which moves the limit.
-        found.inherited = [
-            part._replace(size=density * part.size[self.columns]) for part in self.mean.omissions
-        ]
-        return found
+        # Aligned levels hide the bias of the mean, and indicators are too noisy to show a small one.
+        width = np.maximum(np.maximum(reach, _SMOOTHING * base.std(axis=0)), 1e-100)
+        smooth = self.moments_of(lambda values: ndtr((values - limit) / width), aligned=False)
+        return Assessment(self.layout, self.positions, moments, self.biased, witness=self.assess(smooth))

@@ -7,6 +7,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,9 +22,25 @@ from fenicsuq.model import Array, Index
 # Shares of the tolerance. A bias below the first is left alone, one above the second is reduced if it can
 # be, and one above the third leaves too little for the sampling error.
 _SMALL_BIAS, _LARGE_BIAS, _HOPELESS_BIAS = 0.35, 0.7, 0.95
-_LARGE_BIAS_AT_LIMIT = 0.85
+_BIAS_MARGIN = 1.3
 _SAMPLING_ERROR_PER_HOPELESS_BIAS = 0.1
 _NO_TOLERANCE = 1e-140
+
+
+class _Patience(NamedTuple):
+    """When a bias that looks too large is put down to noise, and so met with more samples."""
+
+    bias: float
+    """The share of the tolerance that is too large."""
+    noise: float
+    """The share of the tolerance below which noise is let be."""
+    noise_per_mean: float
+    leverage: float
+    """How much bias a unit of noise can feign."""
+
+
+_WITH_FINER_LEVELS = _Patience(_LARGE_BIAS, noise=0.15, noise_per_mean=0.2, leverage=3)
+_AT_THE_LIMIT = _Patience(0.85, noise=0.02, noise_per_mean=0.05, leverage=12)
 
 
 @dataclass(frozen=True)
@@ -66,7 +83,11 @@ class Planner:
     def variance_budget(self, now: Assessment, tolerance: Array) -> Array:
         """All that the bias leaves. Beside a hopeless bias, a far smaller sampling error is of no use."""
         enough = np.maximum(tolerance**2 / 2, (_SAMPLING_ERROR_PER_HOPELESS_BIAS * now.bias) ** 2)
-        return np.where(now.bias < _HOPELESS_BIAS * tolerance, tolerance**2 - now.bias**2, enough)
+        left = tolerance**2 - now.bias**2
+        if self.can_refine(now):
+            # The run stopped refining when the bias looked small, so it is probably larger.
+            left = np.maximum(tolerance**2 - (_BIAS_MARGIN * now.bias) ** 2, left / 2)
+        return np.where(now.bias < _HOPELESS_BIAS * tolerance, left, enough)
 
     def needed_counts(self, now: Assessment, budget: Array, rate: float | None = None) -> dict[Term, float]:
         """Without a `rate`, QMC is expected to do as well as it can, so that it is never overshot."""
@@ -142,21 +163,17 @@ class Planner:
         outermost = {omission.position for omission in now.omissions}
         outermost |= {step(o.position, o.direction, -1) for o in now.omissions if o.position[o.direction] > 1}
         terms = [now.differences[position] for position in sorted(outermost)]
-        errors = np.sqrt([now.variances[term] for term in terms])
-        sizes = np.abs([now.moments[term].mean for term in terms])
+        errors = np.sqrt([now.witness.variances[term] for term in terms])
+        sizes = np.abs([now.witness.moments[term].mean for term in terms])
         # Without a finer level to turn to, a sharper view of the bias is the only way on, and worth more.
-        allowed, sharpness = (_LARGE_BIAS, 1) if self.can_refine(now) else (_LARGE_BIAS_AT_LIMIT, 4)
-        errors = np.where(sharpness * errors > 0.2 * sizes, sharpness * errors, 0)
-        excess = now.bias - allowed * tolerance
-        in_doubt = (excess > 0) & (excess < 3 * np.linalg.norm(errors, axis=0))
-        matters = (
-            in_doubt
-            & (errors > 0.07 * tolerance / math.sqrt(len(terms)))
-            & (errors > 0.3 * errors.max(axis=0))
-        )
+        patience = _WITH_FINER_LEVELS if self.can_refine(now) else _AT_THE_LIMIT
+        errors[errors < patience.noise_per_mean * sizes] = 0
+        noise, excess = np.linalg.norm(errors, axis=0), now.bias - patience.bias * tolerance
+        in_doubt = (excess > 0) & (excess < patience.leverage * noise) & (noise > patience.noise * tolerance)
+        matters = in_doubt & (errors > 0.5 * errors.max(axis=0))
         return [term for term, outputs in zip(terms, matters, strict=True) if outputs.any()]
 
-    def _refine(self, plan: Plan, now: Assessment, tolerance: Array, outputs: Array) -> Plan:
+    def _refine(self, plan: Plan, now: Assessment, tolerance: Array, outputs: np.ndarray) -> Plan:
         limit = self.layout.limit
         if not self.settings.adaptive:
             shape = self.settings.index_set or TotalDegree()

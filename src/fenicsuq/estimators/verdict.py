@@ -70,18 +70,18 @@ def caveats(run: Run, mean: Assessment) -> Iterator[str]:
         places = ", ".join(
             f"{n} of {samples[term].seen} on index {term.finest}" for term, n in sorted(failed.items())
         )
-        yield f"Failed samples were skipped ({places}). That is a source of bias which the error does not cover."
+        yield f"Failed samples were skipped ({places}): a source of bias that the error does not cover."
     if not any(run.model.max_index):
         yield "The model has a single level, so the error covers no discretisation bias."
     elif run.settings.index is not None:
         beyond = mean.discretisation_error.max()
         size = f" (about {beyond:.1e})" if 0 < beyond < np.inf and not run.model.finest_is_target else ""
-        yield f"The answer is that of index {run.settings.index}; its discretisation bias{size} is not in the error."
+        yield f"The answer is that of index {run.settings.index}; its bias{size} is not in the error."
     elif run.layout.single_level:
         spent = sum(held.seen for term, held in samples.items() if term not in mean.summands)
         yield f"Choosing the level and judging its bias took {spent:,} further samples."
     if heavy := [term.finest for term in mean.summands if _has_heavy_tails(run, term)]:
-        yield f"A few samples hold most of the variance on {', '.join(map(str, heavy))}, so the error is less certain."
+        yield f"The error is less certain: a few samples hold most variance on {', '.join(map(str, heavy))}."
 
 
 def _has_heavy_tails(run: Run, term: Term) -> bool:

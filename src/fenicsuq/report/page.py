@@ -88,7 +88,7 @@ def _record(result: Summary) -> Iterator[str]:
     yield f"<ul>{''.join(_tag('li', note) for note in result.notes or ['None.'])}</ul>"
     yield _tag("h2", "To repeat the run")
     settings = {field.name: getattr(run.settings, field.name) for field in fields(run.settings)}
-    sections = {
+    sections: dict[str, dict[str, object]] = {
         "Model": {"name": run.model.name, "finest index": run.model.max_index, **run.model.parameters},
         "Settings": {name: repr(value) for name, value in settings.items() if value is not None},
         "Software": {**run.environment, "wall time": f"{run.seconds:.1f} s"},

@@ -115,10 +115,11 @@ def describe_check(check: Diagnosis) -> str:
         [*cells[:-1], f"{np.atleast_1d(row.kurtosis)[output]:.1f}", f"{check.consistency[row.index]:.1f}"]
         for cells, row in zip(levels.rows, pilot.indices, strict=True)
     ]
+    table = Table(levels.caption, [*levels.header[:-1], "kurtosis", "consistency"], rows)
     costs = [[method, f"{seconds:.2g}"] for method, seconds in check.seconds.items()]
     return "\n\n".join(
         [
-            f"{Table(levels.caption, [*levels.header[:-1], 'kurtosis', 'consistency'], rows)}\n{rates_line(pilot)}".rstrip(),
+            f"{table}\n{rates_line(pilot)}".rstrip(),
             str(
                 Table(
                     f"Projected time on one core, up to index {index_text(check.finest)}",

@@ -109,6 +109,7 @@ class Evaluator:
         if settings.shifts > 1:
             options["shifts"] = settings.shifts
         call = ", ".join(f"{name}={value!r}" for name, value in options.items())
+        index = ",".join(map(str, term.finest))
         flags = " ".join(f"--{name} {value}" for name, value in options.items())
         shown = (
             "" if inputs is None else f"Its inputs: {np.array2string(inputs, threshold=12, precision=6)}\n"
@@ -116,7 +117,7 @@ class Evaluator:
         return SampleError(
             f"sample {sample} on index {term.finest} failed: {cause}\n{shown}"
             f"Replay it with fenicsuq.replay(model, {term.finest}, {sample}, {call})\n"
-            f"or with: fenicsuq solve MODEL --index {','.join(map(str, term.finest))} --sample {sample} {flags}",
+            f"or with: fenicsuq solve MODEL --index {index} --sample {sample} {flags}",
             term.finest,
             sample,
             inputs,

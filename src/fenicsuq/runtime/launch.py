@@ -60,9 +60,9 @@ def checked_world() -> Any:
         size = os.environ.get(variable, "1")
         if size.isdigit() and int(size) > 1 and (comm is None or comm.size == 1):
             raise InputError(
-                f"{size} processes were started ({variable}), but each thinks it is alone: the launcher belongs "
-                f"to another MPI than mpi4py's. Use {_mpirun() or 'the mpirun of that MPI'} or `fenicsuq run -n "
-                f"{size}`; for separate runs on purpose, pass comm=MPI.COMM_SELF or unset {variable}"
+                f"{size} processes were started ({variable}), but each thinks it is alone: the launcher "
+                f"belongs to another MPI than mpi4py's. Use {_mpirun() or 'the mpirun of that MPI'} or "
+                f"`fenicsuq run -n {size}`; for separate runs, pass comm=MPI.COMM_SELF or unset {variable}"
             )
     return comm
 

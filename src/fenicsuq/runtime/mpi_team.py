@@ -197,7 +197,8 @@ _GROUPS = MPI.Comm.Create_keyval()
 
 def _group(comm: MPI.Intracomm, size: int) -> MPI.Comm:
     """This rank's group of `size` neighbours. It is kept, because models keep their meshes on it."""
-    if (groups := comm.Get_attr(_GROUPS)) is None:
+    groups: Any = comm.Get_attr(_GROUPS)
+    if groups is None:
         comm.Set_attr(_GROUPS, groups := {})
     if size not in groups:
         groups[size] = comm.Split(comm.rank // size)

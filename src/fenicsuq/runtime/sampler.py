@@ -48,7 +48,8 @@ class Sampler:
 
     def _tasks(self) -> dict[int, list[Task]]:
         """By the number of ranks that share a sample."""
-        run, tasks = self.run, defaultdict(list)
+        run = self.run
+        tasks: dict[int, list[Task]] = defaultdict(list)
         # Costly batches first, so that the ranks finish together; but a first estimate needs the cheap ones.
         order = -1 if run.sampled_positions() else 1
         for term in sorted(run.plan.counts, key=lambda term: (order * run.terms[term].cost, term)):

@@ -128,14 +128,14 @@ class Store:
             state = self._state()
             if state["fingerprint"] != fingerprint:
                 raise InputError(
-                    f"the store {self._path} belongs to another model than this one: the forms, mesh, fields or "
-                    f"parameters of its {state['model']['name']!r} differ; undo the change, or choose a new file"
+                    f"the store {self._path} belongs to another model: the forms, mesh, fields or parameters "
+                    f"of its {state['model']['name']!r} differ; undo the change, or choose a new file"
                 )
             stored = run_format.decode(state, 0)
             for name in _SAME_ON_RESUME:
                 if (then := getattr(stored.settings, name)) != (now := getattr(run.settings, name)):
                     raise InputError(
-                        f"the store {self._path} was made with {name} {then}, not {now}; use the same, or a new file"
+                        f"the store {self._path} has {name} {then}, not {now}; use the same, or a new file"
                     )
             if any(old > new for old, new in zip(stored.model.max_index, run.model.max_index, strict=True)):
                 raise InputError(
@@ -163,8 +163,8 @@ class Store:
             with suppress(sqlite3.Error):
                 self._db.rollback()
             raise StoreError(
-                f"cannot write to the store {self._path} ({error}); the disk may be full. The earlier samples are "
-                "intact: make room, and the same command resumes"
+                f"cannot write to the store {self._path} ({error}); the disk may be full. The earlier "
+                "samples are intact: make room, and the same command resumes"
             ) from None
 
     def save(self, run: Run) -> None:

@@ -72,7 +72,7 @@ class RandomPoints:
 
 def to_open_cube(bits: Bits) -> NDArray[np.float64]:
     """Midpoints of 2^52 equal intervals: never 0, 1/2 or 1, so no input is ever infinite."""
-    return ((bits >> np.uint64(11)) | np.uint64(1)).view(np.int64) * 2.0**-53
+    return np.multiply(((bits >> np.uint64(11)) | np.uint64(1)).view(np.int64), 2.0**-53)
 
 
 def pad_with_random(bits: Bits, stream: Stream, samples: range, dimension: int) -> Bits:

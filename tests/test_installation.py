@@ -1,0 +1,21 @@
+import json
+import os
+import subprocess
+
+import pytest
+from support import ROOT, run_python
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_package_installs_into_an_empty_environment_and_runs_anywhere(source, tmp_path):
+    if source == "wheel":
+        run_python("-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT)
+    address = next(tmp_path.glob("*.whl")).as_uri() if source == "wheel" else f"git+{ROOT.as_uri()}"
+    run_python("-m", "venv", tmp_path / "env")
+    programs = tmp_path / "env" / "bin"
+    subprocess.run([programs / "pip", "install", "--quiet", f"fenicsuq[binary] @ {address}"], check=True)
+    environment = {**os.environ, "FENICSUQ_CACHE": str(tmp_path / "cache")}
+    command = [programs / "fenicsuq", "run", "beam", "--json", "-n", "2"]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, stdout=subprocess.PIPE, check=True)
+    assert json.loads(done.stdout)["mean"][40] == pytest.approx(-0.01477, abs=5e-5)
