@@ -42,9 +42,11 @@ def omissions(means: Mapping[Index, Array], errors: Mapping[Index, Array], limit
             found.extend(_mixed_omissions(position, sizes, axes))
     for corner in admissible(means, (1,) * directions if directions > 2 else (0,) * directions):
         if sum(corner) > 1 and is_within(corner, limit):
-            size: Array = np.min([sizes[below] for below in backward_neighbours(corner)], axis=0)
+            size = np.min([sizes[below] for below in backward_neighbours(corner)], axis=0)
             direction = corner.index(1)
-            found.append(Omission(step(corner, direction, -1), direction, _UNTRIED_COUPLING * size))
+            found.append(
+                Omission(step(corner, direction, -1), direction, np.multiply(_UNTRIED_COUPLING, size))
+            )
     if directions == 1 or not (of_box := _omissions_of_box(means, errors, limit)):
         return found
     box_wins = sum(part.size for part in of_box) < sum(part.size for part in found)

@@ -8,6 +8,8 @@ import numpy as np
 from fenicsuq.estimators.evidence import Evidence
 from fenicsuq.model import Array
 
+_GRID = 2000
+
 
 class Distribution:
     """Each method returns a value and its root mean square error."""
@@ -19,19 +21,23 @@ class Distribution:
     def _steps(self) -> tuple[Array, Array]:
         """Where the distribution function jumps, and its height from there on.
 
-        The telescoping sum of empirical distribution functions has narrow spikes up and down. This is
+        The telescoping sum of empirical distribution functions may fall in places. This is
         the monotone function in [0, 1] closest to it, which is no further from the true one in L2.
         """
         from scipy.optimize import isotonic_regression
 
-        places, jumps = [], []
-        for term in self._evidence.layout.summands(self._evidence.positions):
-            values = self._evidence.values(term)[:, :, 0]
-            values = values[:, ~np.isnan(values[0])]
-            places.append(values.ravel())
-            jumps.append(np.repeat(term.signs, values.shape[1]) / values.shape[1])
-        unique, order = np.unique(np.concatenate(places), return_inverse=True)
-        heights = np.cumsum(np.bincount(order, np.concatenate(jumps)))[:-1]
+        evidence = self._evidence
+        terms = [
+            (term, evidence.values(term)[:, :, 0], evidence.ramp_width(term)[0])
+            for term in evidence.mean.summands
+        ]
+        terms = [(term, values[:, ~np.isnan(values[0])], width) for term, values, width in terms]
+        places = np.unique(np.concatenate([values.ravel() for _, values, _ in terms]))
+        unique = np.union1d(places, np.linspace(places[0], places[-1], _GRID))
+        heights = np.zeros(len(unique) - 1)
+        for term, values, width in terms:
+            for sign, member in zip(term.signs, values, strict=True):
+                heights += sign * _share_below(np.sort(member), width, unique[:-1])
         if heights.size:
             widths = np.diff(unique)
             heights = isotonic_regression(heights, weights=np.maximum(widths / widths.max(), 1e-12)).x
@@ -53,9 +59,9 @@ class Distribution:
             return value, self._evidence.mean.rmse[self._evidence.columns][0]
         error = self._evidence.exceedance(value).rmse[0]
         room = min(probability, 1 - probability)
-        if error >= room:
+        if room * len(self._evidence.base_values) < 1:
             return value, np.inf
-        span = min(3 * error, max(error, 0.7 * room))
+        span = min(3 * error, 0.7 * room)
         width = self._inverse(probability + span) - self._inverse(probability - span)
         return value, error * width / (2 * span)
 
@@ -76,9 +82,18 @@ class Distribution:
     @cached_property
     def _bandwidth(self) -> float:
         """Silverman 1986, equation 3.31."""
-        base = self._evidence.base_values[:, 0]
-        spread = min(base.std(), np.ptp(np.quantile(base, [0.25, 0.75])) / 1.34) or base.std()
-        return 0.9 * spread * len(base) ** -0.2 if np.ptp(base) > 1e-13 * np.abs(base).max() else 0.0
+        return 0.9 * self._evidence.spread[0] * len(self._evidence.base_values) ** -0.2
+
+
+def _share_below(ordered: Array, width: float, x: Array) -> Array:
+    """The empirical distribution function at `x`, with each step a ramp of `width`."""
+    if not width:
+        return np.searchsorted(ordered, x, side="right") / len(ordered)
+    centre = ordered[len(ordered) // 2]
+    passed, reached = np.searchsorted(ordered, [x - width / 2, x + width / 2])
+    sums = np.append(0, np.cumsum(ordered - centre))
+    on_ramps = (reached - passed) * ((x - centre) / width + 0.5) - (sums[reached] - sums[passed]) / width
+    return (passed + on_ramps) / len(ordered)
 
 
 def _kernel(centre: float, width: float, values: Array) -> Array:

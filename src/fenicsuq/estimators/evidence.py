@@ -2,10 +2,9 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-from scipy.special import ndtr
 
 from fenicsuq.estimators.assessment import Assessment
 from fenicsuq.estimators.index_sets import is_within
@@ -14,7 +13,8 @@ from fenicsuq.estimators.samples import Samples
 from fenicsuq.estimators.terms import Layout, Term
 from fenicsuq.model import Array, Index
 
-_SMOOTHING = 0.3
+_RAMP = 3.0
+_TINY = 1e-100
 
 
 @dataclass(frozen=True)
@@ -62,12 +62,36 @@ class Evidence:
 
     def moments_of(self, function: Callable[[Array], Array], aligned: bool = True) -> dict[Term, Moments]:
         """The moments that the terms would have if the model returned `function(outputs)`."""
-        moments = {}
-        for term in self._aligned:
-            values = self._aligned[term] if aligned else self.samples[term].values[:, :, self.columns]
-            moments[term] = Moments(self.samples.shifts, values.shape[2])
-            moments[term].add(np.where(np.isnan(values[0]), np.nan, term.combine(function(values))))
+        return {term: self._moments_of(term, function, aligned) for term in self._aligned}
+
+    def _moments_of(self, term: Term, function: Callable[[Array], Array], aligned: bool = True) -> Moments:
+        values = self._aligned[term] if aligned else self.samples[term].values[:, :, self.columns]
+        moments = Moments(self.samples.shifts, values.shape[2])
+        moments.add(np.where(np.isnan(values[0]), np.nan, term.combine(function(values))))
         return moments
+
+    @cached_property
+    def spread(self) -> Array:
+        """A width of the distribution that outliers do not inflate; zero for a constant."""
+        base = self.base_values
+        between_quartiles = np.ptp(np.quantile(base, [0.25, 0.75], axis=0), axis=0) / 1.34
+        spread = np.where(
+            between_quartiles > 0, np.minimum(base.std(axis=0), between_quartiles), base.std(axis=0)
+        )
+        return np.where(spread > 1e-13 * np.abs(base).max(axis=0), spread, 0)
+
+    @cached_property
+    def _is_continuous(self) -> np.ndarray:
+        ordered = np.sort(self.base_values[:1000], axis=0)
+        return (ordered[1:] == ordered[:-1]).sum(axis=0) < 0.02 * len(ordered)
+
+    def ramp_width(self, term: Term) -> Array:
+        """In a difference the indicator's step is a ramp this wide, so that a few samples can see it.
+
+        That blurs only the correction, and by less than its noise. Outputs that repeat values keep the step.
+        """
+        count = self._aligned[term].shape[1]
+        return _RAMP * self.spread * count**-0.4 * self._is_continuous * (not term.is_plain)
 
     @cached_property
     def base_values(self) -> Array:
@@ -89,18 +113,30 @@ class Evidence:
         return self.assess(self.moments_of(lambda values: root + slope * ((values - centre) ** 2 - root**2)))
 
     def exceedance(self, limit: float) -> Assessment:
-        moments = self.moments_of(lambda values: (values > limit).astype(float))
         base = self.base_values
         # The density at the limit, from the distance within which the nearest samples lie.
         near = int(np.sqrt(len(base) - 1))
-        reach = np.partition(np.abs(base - limit), near, axis=0)[near]
-        density = (near + 1) / len(base) / np.maximum(2 * reach, 1e-100)
-        for term, held in moments.items():
-            # Indicators differ only where a difference straddles the limit, which few samples may all miss.
-            straddles = density * np.nanmean(np.abs(term.combine(self.values(term))), axis=0)
-            expected = np.ptp(base, axis=0) > 0 if term.is_plain else np.minimum(held.count * straddles, 1)
-            held.unseen_variance = expected / held.count**2
-        # Aligned levels hide the bias of the mean, and indicators are too noisy to show a small one.
-        width = np.maximum(np.maximum(reach, _SMOOTHING * base.std(axis=0)), 1e-100)
-        smooth = self.moments_of(lambda values: ndtr((values - limit) / width), aligned=False)
-        return Assessment(self.layout, self.positions, moments, self.biased, witness=self.assess(smooth))
+        reach = np.maximum(np.partition(np.abs(base - limit), near, axis=0)[near], _TINY)
+        density = (near + 1) / len(base) / (2 * reach)
+        moments = {}
+        for term, values in self._aligned.items():
+            width = np.maximum(self.ramp_width(term), _TINY)
+            moments[term] = held = self._moments_of(term, partial(_ramp, limit, width))
+            # Only samples near the limit count, and a few may all miss it. Allow for one that did not.
+            gaps = np.abs(term.combine(values))
+            hits = np.minimum(held.count * density * (width + np.nanmean(gaps, axis=0)), 1)
+            unseen = (
+                self.spread > 0
+                if term.is_plain
+                else hits * np.nanmean(np.minimum(gaps / width, 1) ** 2, axis=0)
+            )
+            held.unseen_variance = unseen / held.count**2
+        # Aligned levels hide the bias of the mean, and narrow ramps are too noisy to show a small one.
+        wide = np.maximum(2 * reach, self.spread)
+        witness = self.assess(self.moments_of(partial(_ramp, limit, wide), aligned=False))
+        return Assessment(self.layout, self.positions, moments, self.biased, witness)
+
+
+def _ramp(limit: float, width: Array, values: Array) -> Array:
+    """Rises from 0 to 1 around the limit. Without a width it is the indicator of values > limit."""
+    return np.clip((values - limit) / width + 0.5 * (width > _TINY), 0, 1)
