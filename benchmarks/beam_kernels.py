@@ -41,9 +41,7 @@ if __name__ == "__main__":
     square, long = np.ones((1000, 1000)), np.ones((2, 20_000_000))
     product_rate = 2e9 / seconds(lambda: square @ square, least=0.5)
     bandwidth = long.nbytes / seconds(lambda: np.copyto(long[0], long[1]), least=0.3)
-    print(
-        f"A matrix product runs at {product_rate / 1e9:.0f} Gflop/s, a copy at {bandwidth / 1e9:.0f} GB/s."
-    )
+    print(f"A matrix product runs at {product_rate / 1e9:.0f} Gflop/s, a copy at {bandwidth / 1e9:.0f} GB/s.")
     print(f"Microseconds a sample with {TERMS} terms, and share of that rate (marginal: of that bandwidth)")
     beam = fq.built_in("beam", terms=TERMS, degrees=DEGREES)
     for level, degree in enumerate(DEGREES):

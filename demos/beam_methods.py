@@ -19,7 +19,7 @@ parser.add_argument("--quick", action="store_true", help="seconds")
 parser.add_argument("--paper", action="store_true", help="down to 2e-6 m, with minutes for each run")
 size = parser.parse_args()
 tolerances, budget, term_counts, finest, samples = (
-    [4e-4, 2e-4, 1e-4, 5e-5, 2e-5, 1e-5],
+    [2e-4, 1e-4, 5e-5, 2e-5, 1e-5, 5e-6],
     0.4,
     [78, 586],
     3,
@@ -28,7 +28,7 @@ tolerances, budget, term_counts, finest, samples = (
 if size.quick:
     tolerances, term_counts, finest, samples = [1e-3, 5e-4], [78], 1, 32
 if size.paper:
-    tolerances, budget, samples = [*tolerances, 5e-6, 2e-6], 120, 2000
+    tolerances, budget, samples = [*tolerances, 2e-6], 120, 2000
 
 MIDDLE, METHODS = 40, ["mc", "qmc", "mlmc", "mlqmc"]
 STYLES = {"h": ":s", "p": "-o", "p, nested": "--^"}
@@ -81,8 +81,8 @@ for terms in term_counts:
         means.set(title="Mean of the differences at mid-span", ylabel="size (m)", **levels)
         variances.set(title="Variance of the differences at mid-span", ylabel="variance (m²)", **levels)
         costs.set(title="Cost against tolerance", xlabel="tolerance (m)", ylabel="sampling time (s)")
-        means.legend()
-        costs.legend(loc="upper left", bbox_to_anchor=(1, 1))
+        means.legend(handlelength=4)
+        costs.legend(loc="upper left", bbox_to_anchor=(1, 1), handlelength=4)
         figure.suptitle(f"Concrete beam, {terms} terms")
         figure.savefig(results / f"beam_methods_{terms}.png")
         print(*lines, f"The plots are in {results}/beam_methods_{terms}.png", sep="\n", flush=True)

@@ -128,6 +128,12 @@ one = model_of({function})
 xi = inputs(one, (0,), 2)
 shared, alone = (one.evaluate([(0,)], Batch(xi, comm=comm)) for comm in (MPI.COMM_WORLD, None))
 np.testing.assert_allclose(shared, alone, rtol=1e-9)
-print(one._stage((0,), MPI.COMM_WORLD).level.comm.size, end="")
+assert one._stage((0,), MPI.COMM_WORLD).level.comm.size == 2
+
+unreduced = fq.ufl_model(fq.h_hierarchy(square(), 1))(lambda level: lambda: dict(rank=level.comm.rank))
+try:
+    unreduced.evaluate([(0,)], Batch(np.empty((1, 0)), comm=MPI.COMM_WORLD))
+except fq.InputError as error:
+    print(error)
 """
-    assert run(script, ranks=2) == "22"
+    assert run(script, ranks=2).count("reduce them over level.comm") == 2

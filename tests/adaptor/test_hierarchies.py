@@ -106,6 +106,12 @@ def test_fine_levels_are_not_built_for_their_size_cost_or_fingerprint():
     assert len(built) == 1
 
 
+def test_a_level_that_cannot_fit_is_refused_before_it_is_built():
+    model = fq.ufl_model(fq.hp_hierarchy(square(), 9, [1, 20]), k=lognormal())(plate)
+    with pytest.raises(fq.InputError, match="235,960,321 unknowns and needs over"):
+        solve(model)
+
+
 @pytest.mark.parametrize(
     ("make", "words"),
     [

@@ -32,8 +32,9 @@ def _own_folder(signature: str) -> Iterator[dict[str, Any]]:
         try:
             folder.parent.mkdir(parents=True, exist_ok=True)
             stack.enter_context(FileLock(folder.with_suffix(".lock")))
-        except OSError:  # a read-only cache costs time and nothing else
-            folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        except OSError:  # a read-only cache serves what it has, and the rest costs time and nothing else
+            if not any(folder.glob("*.c.cached")):
+                folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         # FFCx would wait for such a build, and then fail.
         if any(not source.with_suffix(".c.cached").exists() for source in folder.glob("*.c")):
             shutil.rmtree(folder, ignore_errors=True)

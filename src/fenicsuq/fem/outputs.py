@@ -45,6 +45,14 @@ def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}[{','.join(map(str, place))}]" if place else str(name) for place in np.ndindex(shape)]
 
 
+def agreed(level: Level, values: Array) -> Array:
+    """Values from a user's own code, after a check that they are not just those of this rank's cells."""
+    every = level.comm.allgather(values) if level.comm.size > 1 else []
+    if not all(np.allclose(every[0], other, rtol=1e-10, atol=0, equal_nan=True) for other in every):
+        raise InputError("the ranks that share a sample differ in its outputs; reduce them over level.comm")
+    return values
+
+
 class Outputs:
     """The outputs of the solution `u`, by name: forms, values from `at`, or functions without arguments."""
 
@@ -108,7 +116,7 @@ class Outputs:
         if name in self._matrices:
             return self._summed(self._matrices[name] @ self._u.x.array)
         values = np.ravel(self._evaluator(name)()).astype(np.float64)
-        return values if _is_function(self._given[name]) else self._summed(values)
+        return agreed(self._level, values) if _is_function(self._given[name]) else self._summed(values)
 
     def _summed(self, shares: Array) -> Array:
         return self._level.comm.allreduce(shares) if self._level.comm.size > 1 else shares

@@ -10,7 +10,7 @@ from fenicsuq.errors import InputError
 from fenicsuq.fem.coefficients import Values
 from fenicsuq.fem.discretisation import Discretisation
 from fenicsuq.fem.level import Level
-from fenicsuq.fem.outputs import entry_names
+from fenicsuq.fem.outputs import agreed, entry_names
 from fenicsuq.fem.problem import Problem, Solver, Work
 from fenicsuq.model import Array
 
@@ -26,7 +26,7 @@ class OwnLoop(Problem):
         results = self._run()
         if not isinstance(results, Mapping) or not results:
             raise InputError(f"the model's own loop must return a dictionary of numbers, not {results!r}")
-        return {name: np.array(result, dtype=np.float64) for name, result in results.items()}
+        return {name: agreed(self._level, np.array(result, dtype=float)) for name, result in results.items()}
 
     @cached_property
     def _example(self) -> dict[str, Array]:

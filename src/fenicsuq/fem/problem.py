@@ -1,10 +1,12 @@
 """The one seam between the adaptor and a kind of problem."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from fenicsuq.errors import InputError
 from fenicsuq.fem.coefficients import Values as Values
 from fenicsuq.fem.discretisation import Discretisation
 from fenicsuq.fem.level import Level
@@ -23,6 +25,16 @@ class Work:
 
     seconds: float
     """For one sample, without its fields."""
+
+    least_bytes: float = 0.0
+
+    def require_memory(self, what: str, ranks: int) -> None:
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        if self.least_bytes > ranks * memory:
+            raise InputError(
+                f"{what} has {self.unknowns:,} unknowns and needs over {self.least_bytes / 1e9:,.0f} GB, "
+                f"but there are {memory / 1e9:.0f} GB of memory; choose a coarser level"
+            )
 
 
 class Solver(Protocol):

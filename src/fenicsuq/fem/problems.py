@@ -1,6 +1,7 @@
 """Linear and nonlinear problems in UFL."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -156,4 +157,4 @@ class NonlinearProblem(FormProblem):
 
     def _work(self, size: Discretisation) -> Work:
         work = linear_work(self._u.function_space, self._degree, size)
-        return Work(work.unknowns, _LINEAR_SOLVES_IN_A_NONLINEAR_ONE * work.seconds)
+        return replace(work, seconds=_LINEAR_SOLVES_IN_A_NONLINEAR_ONE * work.seconds)

@@ -120,21 +120,18 @@ class UFLModel(Model):
         self._stages: dict[Any, _Stage] = {}
 
     def _level_index(self, index: Index) -> Index:
-        if len(index) != len(self.max_index) or not all(
-            0 <= i <= m for i, m in zip(index, self.max_index, strict=True)
-        ):
-            raise InputError(
-                f"{self.name} has the indices from {self._zero} to {self.max_index}, not {index}"
-            )
+        last = self.max_index
+        if len(index) != len(last) or not all(0 <= i <= m for i, m in zip(index, last, strict=True)):
+            raise InputError(f"{self.name} has the indices from {self._zero} to {last}, not {index}")
         return tuple(index[: len(self._levels.directions)])
 
     def _size(self, index: Index) -> Discretisation:
         level_index, steps = self._level_index(index), self._load_steps
         if steps is None:
             return self._levels.sizes[level_index]
-        count = (
-            steps[index[-1]] if isinstance(steps, list) else steps(level_index) if callable(steps) else steps
-        )
+        if isinstance(steps, list):
+            steps = steps[index[-1]]
+        count = steps(level_index) if callable(steps) else steps
         require_count("load_steps", count)
         return replace(self._levels.sizes[level_index], load_steps=count)
 
@@ -167,6 +164,7 @@ class UFLModel(Model):
         if comm is not None and (comm.size == 1 or not self._levels._is_shared(level_index)):
             comm = None
         if (size, id(comm)) not in self._problems:
+            self._work(index).require_memory(f"index {index}", 1 if comm is None else comm.size)
             is_coarsest = comm is None and size == self._size(self._zero)
             level, problem = self._coarsest[:2] if is_coarsest else self._build(size, comm)
             self._problems[size, id(comm)] = level, problem, comm  # holding comm keeps its id unique

@@ -28,4 +28,4 @@ def linear_work(space: Any, degree: int, size: Discretisation) -> Work:
     # Nested dissection ends with a dense separator, which sets the work (George 1973).
     separator = count / size.nodes ** (1 / dim)
     flops = 2 * entries * len(size.field_points) + size.cells * cell_unknowns**3 / 3 + 10 * separator**3
-    return Work(count, 1e-6 + 1e-9 * entries + 2e-8 * count + flops / 5e10)
+    return Work(count, 1e-6 + 1e-9 * entries + 2e-8 * count + flops / 5e10, least_bytes=40 * entries)
