@@ -33,10 +33,10 @@ def report(result, minutes, gigabytes):
         print(f"{name}: variances {listed}; seconds x MSE {np.sqrt(column * seconds).sum() ** 2:.1e}")
 
 
-def main(permeability, **settings):
+def main(permeability, minutes, **settings):
     start = time.perf_counter()
     model = fq.built_in("darcy-spe10", permeability=str(permeability), **settings)
-    result = fq.estimate(model, 0.01, method="mlmc", index=model.max_index, seed=1, progress=True)
+    result = fq.estimate(model, 0.01, method="mlmc", seed=1, max_seconds=60 * minutes, progress=True)
     minutes = (time.perf_counter() - start) / 60
     gigabytes = MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e6
     if MPI.COMM_WORLD.rank == 0:
@@ -48,6 +48,7 @@ if __name__ == "__main__":
     parser.add_argument("permeability", nargs="?", type=Path, default=PUBLISHED)
     parser.add_argument("--hierarchy", default=argparse.SUPPRESS, choices=["geometric", "agglomerated"])
     parser.add_argument("--refine", default=0, type=int, help="-1 for an eighth of the cells")
+    parser.add_argument("--minutes", default=30, type=float, help="stop then, with the estimate so far")
     arguments = parser.parse_args()
     if arguments.permeability.exists():
         main(**vars(arguments))

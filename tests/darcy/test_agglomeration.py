@@ -207,3 +207,13 @@ def test_requests_that_cannot_be_served():
         fq.agglomerated_hierarchy(mesh, 3, factors=[8])
     with pytest.raises(fq.InputError, match="'square' must be linear"):
         flow_model(mesh, ONE, outputs=lambda u, p: {"square": fq.at(p * p, (0.3, 0.3))}).prepare([(0,)])
+
+
+@pytest.mark.parametrize(("contrast", "is_iterative"), [(0, True), (3, False)])
+def test_agglomerates_iterate_only_where_a_trial_converges_soon(contrast, is_iterative, monkeypatch):
+    # As on a level so large that a factorisation costs as much as 120 iterations.
+    monkeypatch.setattr("fenicsuq.fem.mixed.hybrid.direct_seconds", lambda *_: 120.0)
+    monkeypatch.setattr("fenicsuq.fem.mixed.hybrid.iteration_seconds", lambda *_: 1.0)
+    model = flow_model(jittered_box("triangle"), SMOOTH, lambda mesh: rough(mesh) ** (contrast / 3))
+    assert np.isfinite(on_all_levels(model)).all()
+    assert (model._stage((1,)).solver.hybrid.iterations > 0) == is_iterative

@@ -24,6 +24,7 @@ from fenicsuq.model import Index
 
 # An agglomerate has several times the fluxes of a cell, so a first level must be far coarser to pay.
 _FIRST_FACTOR = {2: 16, 3: 256}
+_LARGE_MESH = 500_000  # cells; beyond it the first level's factorisation would rival a fine solve
 _TYPICAL_FLUXES = {2: 12, 3: 40}
 _FEWEST_AGGLOMERATES = 2
 
@@ -39,7 +40,8 @@ def agglomerated_hierarchy(
     """`mesh` as the finest of `levels` levels for a `MixedProblem`, the others made by grouping its cells.
 
     `factors` says how many cells make one of the next coarser level, from fine to coarse. By default they
-    are 256, 8, 8, ... in 3D and 16, 4, 4, ... in 2D, and smaller where the mesh has too few cells.
+    are 256, 8, 8, ... in 3D and 16, 4, 4, ... in 2D: smaller where the mesh has too few cells, and with the
+    first doubled for a very large one.
     """
     fine = h_hierarchy(mesh, 1, evaluation="midpoint").sizes[0,]
     require_count("levels", levels)
@@ -49,8 +51,9 @@ def agglomerated_hierarchy(
     if (levels - 1) * math.log(2) > max(room, 0):
         raise InputError(f"a mesh of {len(mesh.cells)} cells is too small for {levels} levels; ask for fewer")
     if factors is None:
+        first = _FIRST_FACTOR[mesh.dim] * (2 if len(mesh.cells) > _LARGE_MESH else 1)
         # In doublings beyond the first, which every level keeps.
-        extra = np.log([_FIRST_FACTOR[mesh.dim], *[2**mesh.dim] * levels][: levels - 1]) - math.log(2)
+        extra = np.log([first, *[2**mesh.dim] * levels][: levels - 1]) - math.log(2)
         factors = list(2 * np.exp(extra * min(1, (room - (levels - 1) * math.log(2)) / max(extra.sum(), 1))))
     elif (
         np.shape(factors) != (levels - 1,)

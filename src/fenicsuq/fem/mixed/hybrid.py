@@ -1,8 +1,8 @@
 """Hybridisation: each cell's unknowns are eliminated, which leaves a positive definite system for
 one multiplier per shared flux (Arnold and Brezzi 1985; in algebraic form, Dobrev et al. 2019)."""
 
-from collections.abc import Hashable
-from functools import reduce
+from collections.abc import Callable, Hashable
+from functools import partial, reduce
 
 import numpy as np
 import scipy.sparse
@@ -12,10 +12,16 @@ from fenicsuq.fem.mixed.condensation import Condensed, condense
 from fenicsuq.fem.mixed.direct import Cholesky
 from fenicsuq.fem.mixed.iterative import TwoPointCG
 from fenicsuq.fem.mixed.system import CellSystem, Terms, support, weighted_sum
-from fenicsuq.fem.mixed.work import direct_seconds, iterative_seconds, likely_direct_seconds
+from fenicsuq.fem.mixed.work import (
+    direct_seconds,
+    iteration_seconds,
+    iterative_seconds,
+    likely_direct_seconds,
+)
 from fenicsuq.model import Array
 
 _CHEAP_TO_ORDER = 10_000  # cells
+_FEWEST_TRIAL_ITERATIONS, _MOST_TRIAL_ITERATIONS = 30, 500
 _VALUES_AT_A_TIME = 100_000
 
 
@@ -45,12 +51,34 @@ class HybridSolver:
         self._to_dofs = _incidence(
             system.dofs, system.size, system.signs / np.maximum(sharers[system.dofs], 1)
         )
-        if method == "direct":
-            direct: Cholesky | None = Cholesky(multipliers, len(shared))
-        else:
-            direct = None if method else _direct_if_faster(system, multipliers, len(shared))
-        self._solver = direct or TwoPointCG(system, multipliers, shared, here[shared] == 1, tolerance)
         self.replace_system(system)
+        direct = partial(Cholesky, multipliers, len(shared))
+        iterative = partial(TwoPointCG, system, multipliers, shared, here[shared] == 1, tolerance)
+        self._solver: Cholesky | TwoPointCG
+        if method is None and system.ranks.comm is None:
+            self._solver = self._faster(direct, iterative, (multipliers >= 0).sum(axis=1))
+        else:
+            self._solver = direct() if method == "direct" else iterative()
+
+    def _faster(
+        self, direct: Callable[[], Cholesky], iterative: Callable[[], TwoPointCG], counts: np.ndarray
+    ) -> Cholesky | TwoPointCG:
+        """For cells with these `counts` of multipliers, by formulas and iterations but never the clock."""
+        size, dim = (len(counts), float(np.sqrt(np.mean(counts**2)))), self.system.dim
+        are_agglomerates = self.system.coupling.shape[1] > 2 * dim
+        rival = iterative_seconds(*size)
+        if not are_agglomerates and size[0] > _CHEAP_TO_ORDER and likely_direct_seconds(*size, dim) > rival:
+            return iterative()
+        cholesky = direct()
+        seconds = direct_seconds(*size, cholesky.flops)
+        if not are_agglomerates:
+            return cholesky if seconds < rival else iterative()
+        # Agglomerates take 30 iterations in even rock and thousands among channels, so only a trial tells.
+        affordable = min(int(seconds / iteration_seconds(*size) / 2), _MOST_TRIAL_ITERATIONS)
+        if self._scaled_cells is None or affordable < _FEWEST_TRIAL_ITERATIONS:
+            return cholesky
+        trial = iterative()
+        return trial if trial.converges(self._unscaled, affordable) else cholesky
 
     @property
     def iterations(self) -> int:
@@ -126,17 +154,6 @@ def _scaled_cells(system: CellSystem) -> dict[Hashable, np.ndarray] | None:
     overlaps = system.ranks.total(int(np.sum(sum(supports.values()) > 1)))
     stores_randomly = bool(system.storage) and {*system.storage, *weighted} != {None}
     return None if overlaps or stores_randomly else weighted
-
-
-def _direct_if_faster(system: CellSystem, multipliers: np.ndarray, size: int) -> Cholesky | None:
-    if system.ranks.comm is not None:
-        return None
-    cells, fluxes = len(multipliers), float(np.sqrt(np.mean((multipliers >= 0).sum(axis=1) ** 2)))
-    rival = iterative_seconds(cells, fluxes)
-    if cells > _CHEAP_TO_ORDER and likely_direct_seconds(cells, fluxes, system.dim) > rival:
-        return None
-    direct = Cholesky(multipliers, size)
-    return direct if direct_seconds(cells, fluxes, direct.flops) < rival else None
 
 
 def _incidence(numbers: np.ndarray, size: int, values: Array) -> scipy.sparse.csc_array:

@@ -49,6 +49,7 @@ class TwoPointCG:
 
     chunk = 1
     iterations = 0
+    _most_iterations = _MOST_ITERATIONS
 
     def __init__(
         self,
@@ -95,6 +96,13 @@ class TwoPointCG:
             return np.full_like(rhs, np.nan)
         start = None if pressure is None else self._complete(self._restriction.T @ pressure[:, 0])
         return self._iterate(self._complete(rhs[:, 0].copy()), start)[:, None]
+
+    def converges(self, cells: Condensed, iterations: int) -> bool:
+        """Whether so many iterations are enough for a load on every multiplier."""
+        self._most_iterations = iterations
+        solution = self.solve(cells, np.ones((len(self._numbers), 1)), np.ones((self._size, 1)), None)
+        self._most_iterations = _MOST_ITERATIONS
+        return bool(np.isfinite(solution).all())
 
     def _complete(self, vector: Array) -> Array:
         vector[self._split] = self._ranks.add_up(vector[self._split], self._split_dofs)
@@ -149,7 +157,7 @@ class TwoPointCG:
             residual -= self._apply(x, product)
             direction = self._precondition(residual)
         energy, self.iterations = self._dot(residual, direction), 0
-        while energy > goal and self.iterations < _MOST_ITERATIONS:
+        while energy > goal and self.iterations < self._most_iterations:
             _advance(
                 x,
                 residual,

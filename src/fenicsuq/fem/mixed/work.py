@@ -11,10 +11,13 @@ def likely_direct_seconds(cells: float, fluxes: float, dim: int) -> float:
     return direct_seconds(cells, fluxes, 10 * separator**3)
 
 
+def iteration_seconds(cells: float, fluxes: float) -> float:
+    return 1e-4 + cells * (2.5e-7 + 1.5e-9 * fluxes**2)
+
+
 def iterative_seconds(cells: float, fluxes: float) -> float:
-    """Lumping suits boxes best. On agglomerates it takes from 30 iterations to, in rough rock, 500."""
-    iterations = 40 if fluxes <= 4 else 20 if fluxes <= 6 else 150
-    return iterations * (1e-4 + cells * (2.5e-7 + 1.5e-9 * fluxes**2))
+    """With the iterations that are typical of simplices, of boxes and of agglomerates."""
+    return (40 if fluxes <= 4 else 20 if fluxes <= 6 else 150) * iteration_seconds(cells, fluxes)
 
 
 def solve_seconds(cells: float, fluxes: float, dim: int) -> float:
