@@ -27,7 +27,7 @@ class Omission(NamedTuple):
 def omissions(means: Mapping[Index, Array], errors: Mapping[Index, Array], limit: Index) -> list[Omission]:
     """Split the missing differences among the set's outermost positions, each counted once.
 
-    This is equation 15 of Robbe et al. 2018, with each active difference replaced by the tail that it
+    This is equation 15 of Robbe et al., with each active difference replaced by the tail that it
     implies. The axes give the decay, and the mixed differences are taken to decay like them.
     """
     directions = len(limit)

@@ -56,7 +56,8 @@ def _if_last_vanished_by_chance(sizes: Array, errors: Array, is_last: bool) -> A
     can, it is assumed to have been as large as its predecessors suggest.
     """
     ratio = np.minimum(_ratio(sizes[-2], sizes[-3]), 0.5) if len(sizes) > 2 else 0.25
-    dropped = (sizes[-1] < _SUDDEN_DROP * ratio * sizes[-2]) & (sizes[-2] > 2 * errors[-2])
+    least = sizes[-1] - 2 * errors[-1]
+    dropped = (least < _SUDDEN_DROP * ratio * sizes[-2]) & (sizes[-2] > 2 * errors[-2])
     if not dropped.any():
         return 0.0
     if is_last and len(sizes) > 2:
@@ -65,7 +66,7 @@ def _if_last_vanished_by_chance(sizes: Array, errors: Array, is_last: bool) -> A
         estimate = _extrapolate(sizes[:-1], errors[:-1])
     if is_last:
         # A steep drop to a value that is clearly not zero is what raising the degree usually gives.
-        is_plausible = sizes[-1] - 2 * errors[-1] > _STEEPEST_REAL_DROP * sizes[-2]
+        is_plausible = least > _STEEPEST_REAL_DROP * sizes[-2]
         estimate = np.where(is_plausible, np.minimum(estimate, sizes[-1] / _SUDDEN_DROP), estimate)
     return dropped * np.minimum(estimate, _MOST_AFTER_DROP * sizes[-2])
 

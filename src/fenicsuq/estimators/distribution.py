@@ -81,7 +81,7 @@ class Distribution:
 
     @cached_property
     def _bandwidth(self) -> float:
-        """Silverman 1986, equation 3.31."""
+        """Silverman's rule of thumb."""
         return 0.9 * self._evidence.spread[0] * len(self._evidence.base_values) ** -0.2
 
 

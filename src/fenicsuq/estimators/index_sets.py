@@ -87,7 +87,7 @@ def fill(members: Collection[Index], shape: IndexSet, bound: float, limit: Index
 
 
 def starting_set(shape: IndexSet | None, limit: Index) -> frozenset[Index]:
-    """A small simplex, the least from which decay can be judged (Robbe et al. 2018, section 4.2)."""
+    """A small simplex, the least from which decay can be judged (Robbe et al., section 4.2)."""
     directions = len(limit)
     simplex = fill([(0,) * directions], TotalDegree(), 2, limit)
     if shape is None:

@@ -70,7 +70,7 @@ class Planner:
         goal = self.goal(now)
         if (now.rmse <= goal).all():
             return None
-        # Continuation (Collier et al. 2015): aim at the next unmet tolerance of a geometric sequence.
+        # Continuation: aim at the next unmet tolerance of a geometric sequence.
         rungs = math.ceil(math.log((now.rmse / goal).max(), self.settings.continuation)) - 1
         for rung in range(max(rungs, 0), -1, -1):
             if better := self._improve(plan, now, goal * self.settings.continuation**rung, goal):
@@ -178,7 +178,7 @@ class Planner:
         if not self.settings.adaptive:
             shape = self.settings.index_set or TotalDegree()
             return self._with_positions(plan, index_sets.next_set(plan.positions, shape, limit))
-        # Algorithm 1 of Robbe et al. 2018. With many outputs, the one that gains most decides.
+        # Algorithm 1 of Robbe et al.. With many outputs, the one that gains most decides.
         profits = {
             p: self._profit(p, now, tolerance)[outputs].max() for p in sorted(plan.positions - plan.old)
         }
@@ -194,7 +194,7 @@ class Planner:
         return self._with_positions(replace(plan, old=frozenset(old)), plan.positions | joining)
 
     def _profit(self, position: Index, now: Assessment, tolerance: Array) -> Array:
-        """Bias per work (Robbe et al. 2018, equation 14).
+        """Bias per work (Robbe et al., equation 14).
 
         The bias is all that waits behind the position. The work is that of the samples which the position
         needs: in proportion to sqrt(variance * cost), but no less than its warm-up.

@@ -57,7 +57,7 @@ class Layout:
         return position if self.multi_index else tuple(min(position[0], most) for most in self.max_index)
 
     def difference(self, position: Index) -> Term:
-        """The mixed difference (Robbe et al. 2018, equation 7)."""
+        """The mixed difference (Robbe et al., equation 7)."""
         return _difference(self, position)
 
     def summands(self, positions: frozenset[Index]) -> list[Term]:

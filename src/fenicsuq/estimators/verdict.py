@@ -9,7 +9,7 @@ from fenicsuq.estimators.run import Run
 from fenicsuq.estimators.terms import Term
 
 HEAVY_TAILS = 100
-"""The kurtosis above which a variance from few samples is not to be trusted (Giles 2015, section 3.3)."""
+"""The kurtosis above which a variance from few samples is not to be trusted."""
 
 _STOPS = {
     "unfinished": ("the run did not finish", "run the same command again to resume it"),
