@@ -23,7 +23,10 @@ def model_with(outputs, levels=LEVELS, **fields):
         u, v = arguments(level.space)
         bcs = [level.dirichlet("boundary", plane)]
         return fq.LinearProblem(
-            laplace(u, v) * level.dx, None, bcs=bcs, outputs=lambda uh: outputs(level, uh, **symbols)
+            laplace(u, v) * level.dx,
+            0 * v * level.dx,
+            bcs=bcs,
+            outputs=lambda uh: outputs(level, uh, **symbols),
         )
 
     return model
@@ -113,6 +116,19 @@ def test_a_point_load_gives_the_greens_function():
         )
 
     assert solve(string) == pytest.approx([2 * 0.3 * 0.5 - 0.1 * 0.5], rel=1e-12)
+
+
+def test_a_rod_that_loses_heat_at_its_end():
+    """u' = 1 - 2 u at the right end, and u = 0 at the left, give u = x / 3."""
+
+    @fq.ufl_model(fq.h_hierarchy(fq.box_mesh([0], [1], [8]), 1), k=lognormal(std=0))
+    def rod(level, k):
+        u, v = arguments(level.space)
+        a, end = laplace(u, v) * level.dx + 2 * k * u * v * level.ds("right"), v * level.ds("right")
+        bcs = [level.dirichlet("left", 0.0)]
+        return fq.LinearProblem(a, end, bcs=bcs, outputs=lambda uh: {"u": fq.at(uh, 1)})
+
+    assert solve(rod) == pytest.approx([1 / 3], rel=1e-12)
 
 
 def test_cell_data_follows_the_order_of_the_mesh():

@@ -23,7 +23,7 @@ def split_load(load: Any, what: str = "the right-hand side") -> tuple[Any, list[
         if isinstance(term, PointValues) and not term.expression.ufl_shape:
             points.append(term)
         elif isinstance(term, ufl.Form):
-            form += term
+            form += ufl.Form([i for i in term.integrals() if not isinstance(i.integrand(), ufl.classes.Zero)])
         elif not (term is None or isinstance(term, ufl.ZeroBaseForm) or (np.isscalar(term) and term == 0)):
             raise InputError(f"{what} must be a linear form, like f * v * level.dx, or fq.at(f * v, point)")
     points = [point for point in points if not isinstance(point.expression, ufl.classes.Zero)]

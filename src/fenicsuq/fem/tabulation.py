@@ -42,6 +42,8 @@ class Patch:
             everything = np.arange(len(level._cell_numbers))
             cells = everything if tag == "everywhere" else dict(integral.subdomain_data())[tag]
             return cls(cells, *quadrature_rule(level._size.base.cell_type, degree))
+        if topology.dim == 1:
+            raise Unservable("it has an integral over the ends of an interval")
         if tag == "everywhere":
             kind, exterior = fem.IntegralType.exterior_facet, mesh.exterior_facet_indices(topology)
             facets = fem.compute_integration_domains(kind, topology, exterior)
@@ -61,7 +63,11 @@ class Patch:
         """(entities, points, *shape), and then the cell's dofs if the expression holds an argument."""
         if self.entities.ndim == 2:
             level.mesh.topology.create_entity_permutations()
-        return compile_expression(expression, self.points).eval(level.mesh, self.entities.astype(np.int32))
+        try:
+            compiled = compile_expression(expression, self.points)
+        except (RuntimeError, ValueError, KeyError, AssertionError) as error:  # it knows more in forms
+            raise Unservable(f"FFCx cannot tabulate a part of it ({error})") from error
+        return compiled.eval(level.mesh, self.entities.astype(np.int32))
 
     def point_weights(self, level: Level) -> Array:
         """(entities, points): the rule's weights on each of the actual cells or facets."""
