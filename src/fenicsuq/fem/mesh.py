@@ -273,8 +273,12 @@ def _midway(corners: np.ndarray) -> np.ndarray:
     )
 
 
+def memory_bytes() -> int:
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
 def _require_fit(log_cells: float, request: str) -> None:
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    memory = memory_bytes()
     if log_cells > math.log10(memory / _BYTES_PER_CELL):
         raise InputError(
             f"{request} would give about {10 ** (log_cells % 1):.1f}e{int(log_cells)} cells, "

@@ -42,7 +42,13 @@ def read_mesh(
             raise InputError(f"{facets} must have the same points as {file}")
         arrays |= {key: nodes for key, nodes in tagged.items() if key.startswith("group ")}
     with _blaming(file):
-        return _tidy(arrays)
+        tidy = _cached(list(arrays.items()), lambda: _tidy(arrays))
+    cell_groups, facet_groups, point_groups = (
+        {key.split(" ", 1)[1]: rows for key, rows in tidy.items() if key.startswith(f"{kind} ")}
+        for kind in ("cell", "facet", "point")
+    )
+    points, cells, cell_type = tidy["points"], tidy["cells"], str(tidy["cell_type"])
+    return Mesh(points, cells, cell_type, cell_groups, facet_groups, point_groups, tidy.get("curved"))
 
 
 @contextmanager
@@ -142,7 +148,7 @@ def _run_gmsh(content: bytes, file: Path, parameters: Mapping[str, float]) -> Ar
             return _unpack(stored)
 
 
-def _tidy(arrays: Arrays) -> Mesh:
+def _tidy(arrays: Arrays) -> Arrays:
     """The mesh without unused nodes, repeated cells and constant coordinates."""
     cell_type = str(arrays["cell_type"])
     dim = CELL_DIMENSIONS[cell_type]
@@ -167,26 +173,24 @@ def _tidy(arrays: Arrays) -> Mesh:
         curved = None if np.abs(curved - straight).max() < 1e-9 * extent.max() else curved
     if (flat := np.flatnonzero(mesh.volumes <= 1e-14 * mesh.volumes.max())).size:
         raise InputError(f"the cell at {mesh.midpoints[flat[0]].tolist()} has no volume")
-    return Mesh(mesh.points, mesh.cells, cell_type, *_groups(arrays, mesh, tags), curved)
+    tidy = {"points": mesh.points, "cells": mesh.cells, "cell_type": np.array(cell_type)}
+    return tidy | _groups(arrays, mesh, tags) | ({} if curved is None else {"curved": curved})
 
 
-def _groups(arrays: Arrays, mesh: Mesh, tags: np.ndarray) -> tuple[dict, dict, dict]:
-    """The groups of cells, facets and points. A group of edges in 3D becomes one of points."""
-    cells, facets, points = {}, {}, {}
+def _groups(arrays: Arrays, mesh: Mesh, tags: np.ndarray) -> dict[str, np.ndarray]:
+    """Under "cell NAME", "facet NAME" and "point NAME". A group of edges in 3D becomes one of points."""
+    groups = {}
     for key in (key for key in arrays if key.startswith("group ")):
         _, dim, name = key.split(" ", 2)
+        # What lies off the cells, such as the centre of an arc, is of no use to a model.
         nodes = arrays[key][np.isin(arrays[key], tags).all(axis=1)]
         vertices = np.searchsorted(tags, nodes)
-        # What lies off the cells, such as the centre of an arc, is of no use to a model.
         if int(dim) == mesh.dim:
             found = find_sets(mesh.cells, vertices)
-            cells[name] = np.unique(found[found >= 0])
+            groups[f"cell {name}"] = np.unique(found[found >= 0])
         elif int(dim) == mesh.dim - 1:
             found = mesh.topology.find(vertices)
-            facets[name] = mesh.topology.facets[np.unique(found[found >= 0])]
+            groups[f"facet {name}"] = mesh.topology.facets[np.unique(found[found >= 0])]
         else:
-            points[name] = np.unique(vertices)
-    cells, facets, points = (
-        {n: g for n, g in groups.items() if len(g)} for groups in (cells, facets, points)
-    )
-    return cells, facets, points
+            groups[f"point {name}"] = np.unique(vertices)
+    return {key: rows for key, rows in groups.items() if len(rows)}

@@ -72,7 +72,8 @@ class MixedProblem(Problem):
         topology, dim = size.base.topology, size.base.dim
         fluxes = topology.cell_facets.shape[1]
         facets = (size.cells * fluxes + (len(topology.exterior) << ((dim - 1) * size.refinements))) // 2
-        return Work(facets + size.cells, solve_seconds(size.cells, fluxes, dim))
+        least_bytes = 80 * size.cells * fluxes**2  # a hexahedron measures 3300
+        return Work(facets + size.cells, solve_seconds(size.cells, fluxes, dim), least_bytes)
 
     def _solver(self, level: Level, route: str) -> "MixedSolver":
         if level.degree != 1 or self._solution.function_space != level.mixed_space:
