@@ -1,6 +1,5 @@
 """The one seam between the adaptor and a kind of problem."""
 
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from fenicsuq.errors import InputError
 from fenicsuq.fem.coefficients import Values as Values
 from fenicsuq.fem.discretisation import Discretisation
 from fenicsuq.fem.level import Level
+from fenicsuq.fem.mesh import memory_bytes
 from fenicsuq.fem.outputs import Outputs, entry_names
 from fenicsuq.fem.points import PointValues
 from fenicsuq.model import Array
@@ -29,7 +29,7 @@ class Work:
     least_bytes: float = 0.0
 
     def require_memory(self, what: str, ranks: int) -> None:
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        memory = memory_bytes()
         if self.least_bytes > ranks * memory:
             raise InputError(
                 f"{what} has {self.unknowns:,} unknowns and needs over {self.least_bytes / 1e9:,.0f} GB, "
