@@ -4,23 +4,8 @@ from support import ROOT
 
 SOURCE = ROOT / "src" / "fenicsuq"
 LAYERS = [
-    "errors",
-    "cache",
-    "text_files",
-    "sampling",
-    "model",
-    "function_model",
-    "estimators",
-    "runtime",
-    "report",
-    "result",
-    "api",
-    "fields",
-    "fem",
-    "models",
-    "cli",
-    "__main__",
-    "__init__",
+    *("errors", "cache", "text_files", "sampling", "model", "function_model", "estimators", "runtime"),
+    *("report", "result", "api", "fields", "fem", "models", "cli", "__main__", "__init__"),
 ]
 
 

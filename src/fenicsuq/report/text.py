@@ -12,6 +12,7 @@ from fenicsuq.estimators.targets import Exceedance
 from fenicsuq.model import Index
 
 _MOST_OUTPUTS = 11
+_LONGEST_LABEL = 32
 
 
 class Table(NamedTuple):
@@ -73,10 +74,10 @@ def with_error(value: float, error: float) -> list[str]:
 
 
 def level_table(result: Summary) -> Table:
-    output = leading_output(result)
+    output, labels = leading_output(result), [row.label for row in result.indices]
     columns = {
         "index": [index_text(row.index) + " *" * row.active for row in result.indices],
-        "level": [row.label for row in result.indices],
+        "level": labels if max(map(len, labels)) <= _LONGEST_LABEL else [],
         "unknowns": [f"{row.dofs:,}" if row.dofs else "" for row in result.indices],
         "samples": [f"{row.samples:,}" for row in result.indices],
         "failed": [f"{row.failed:,}" if row.failed else "" for row in result.indices],
