@@ -22,13 +22,15 @@ def case(method, problem):
 
 
 @pytest.mark.parametrize(("method", "problem"), [case(m, p) for m in (*METHODS, None) for p in PROBLEMS])
-def test_the_mean(method, problem):
+def test_the_mean(method, problem, record_property):
     model, tol = honesty_problem(problem, directions=2 if "mi" in str(method) else 1)
     results = [fq.estimate(model, tol, method=method, seed=seed) for seed in SEEDS]
     realised = root_mean_square([result.mean - 1 for result in results])
+    reported = root_mean_square([result.rmse for result in results])
+    record_property("realised and reported, over tol", f"{realised / tol:.2f} {reported / tol:.2f}")
     assert all(result.converged for result in results)
     assert realised <= 1.1 * tol
-    assert root_mean_square([result.rmse for result in results]) >= realised / 2
+    assert reported >= realised / 2
 
 
 LAW = stats.lognorm(0.3, scale=np.exp(-(0.3**2) / 2))

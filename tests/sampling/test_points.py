@@ -102,6 +102,7 @@ def test_inputs_follow_their_laws(inputs, law):
         b"1\n433461\n315689\n",
         b"1 1\r\n2\t433461\r\n3 315689\r\n",
         b"# lattice\n3 # dimensions\n1048576 # points\n1\n433461\n315689",
+        b"1.000000e+00\n4.334610e+05\n3.156890e+05\n",
         b"1, 433461, 315689\r",
         b'"j";"z"\n1;1\n2;433461\n3;315689.0\n;\n',
         "1\n433461\n315689\n".encode("utf-16"),
@@ -119,6 +120,8 @@ def test_generating_vector_files_read_alike(content, tmp_path):
         ("1\n433.461\n", "line 2"),
         ("1\n433,461\n315,689\n", "differ in length"),
         ("1\n4\n", "entry 2"),
+        ("NaN\n3\n5\n", "line 1"),
+        ("x 1\n2 3\n3 5\n", "must number"),
         ("", "no numbers"),
     ],
 )

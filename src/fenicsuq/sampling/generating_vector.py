@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from os import PathLike
 from typing import Any
 
@@ -12,8 +13,7 @@ from fenicsuq.sampling.points import Bits
 from fenicsuq.text_files import read_text
 
 _SEPARATORS = re.compile(r"""[ \t,;|"'\[\]]+""")
-_NUMBER = re.compile(r"[-+]?\.?\d")
-_WHOLE_NUMBER = re.compile(r"\+?(\d+)(?:\.0*)?")
+_VALUE = re.compile(r"[-+]?(\.?\d|(nan|inf|infinity|n/a)$)", re.IGNORECASE)
 
 
 def check_generating_vector(entries: Iterable[Any], source: str) -> Bits:
@@ -33,13 +33,13 @@ def read_generating_vector(path: str | PathLike[str]) -> Bits:
     """Read a list, rows of `dimension entry` (Kuo), or a list after its length and size (LDData)."""
     rows = _read_rows(path)
     if len(rows) > 1 and all(len(row) == 2 for row in rows):
-        if [row[0] - rows[0][0] for row in rows] != list(range(len(rows))):
+        if [row[0] for row in rows] not in ([*range(len(rows))], [*range(1, len(rows) + 1)]):
             raise InputError(f"{path}: of two columns, the first must number the dimensions 1, 2, 3, ...")
         rows = [row[1:] for row in rows]
     elif any(len(row) != len(rows[0]) for row in rows[:-1]) or (rows and len(rows[-1]) > len(rows[0])):
         raise InputError(f"{path}: the rows differ in length; write one integer a line, without separators")
     entries = [entry for row in rows for entry in row]
-    if len(entries) > 2 and entries[0] == len(entries) - 2 and entries[1] % 2 == 0:
+    if len(entries) > 2 and entries[0] == len(entries) - 2 and entries[1] > 2 and entries[1].bit_count() == 1:
         entries = entries[2:]
     return check_generating_vector(entries, str(path))
 
@@ -48,11 +48,15 @@ def _read_rows(path: str | PathLike[str]) -> list[list[int]]:
     rows: list[list[int]] = []
     for number, line in enumerate(read_text(path).split("\n"), start=1):
         words = [word for word in _SEPARATORS.split(line.partition("#")[0].strip()) if word]
-        is_heading = not rows and not all(_NUMBER.match(word) for word in words)
-        if not words or (is_heading and not _NUMBER.match(words[0])):
-            continue
-        matches = [_WHOLE_NUMBER.fullmatch(word) for word in words]
-        if None in matches:
-            raise InputError(f"{path}, line {number}: {words[matches.index(None)]!r} is not a whole number")
-        rows.append([int(match[1]) for match in matches if match])
+        is_heading = not rows and words and not _VALUE.match(words[0])
+        if words and not is_heading:
+            rows.append([_whole_number(word, f"{path}, line {number}") for word in words])
     return rows
+
+
+def _whole_number(word: str, place: str) -> int:
+    """Also as NumPy saves it, such as 4.33461e+05."""
+    with suppress(ValueError):
+        if (value := float(word)).is_integer() and abs(value) < 2**53:
+            return int(value)
+    raise InputError(f"{place}: {word!r} is not a whole number")
