@@ -16,9 +16,9 @@ from .fem.hierarchy import hp_hierarchy as hp_hierarchy
 from .fem.hierarchy import mesh_hierarchy as mesh_hierarchy
 from .fem.hierarchy import p_hierarchy as p_hierarchy
 from .fem.level import Level as Level
-from .fem.mesh import Mesh as Mesh
-from .fem.mesh import box_mesh as box_mesh
-from .fem.mesh_files import read_mesh as read_mesh
+from .fem.meshes.mesh import Mesh as Mesh
+from .fem.meshes.mesh import box_mesh as box_mesh
+from .fem.meshes.mesh_files import read_mesh as read_mesh
 from .fem.mixed.problem import MixedProblem as MixedProblem
 from .fem.mixed.spde import SPDEMultigrid as SPDEMultigrid
 from .fem.outputs import at as at

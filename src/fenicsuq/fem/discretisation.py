@@ -8,8 +8,8 @@ from weakref import WeakKeyDictionary
 import basix
 import numpy as np
 
-from fenicsuq.fem.mesh import Mesh
-from fenicsuq.fem.topology import local_entities, number_sets
+from fenicsuq.fem.meshes.mesh import Mesh
+from fenicsuq.fem.meshes.topology import local_entities, number_sets
 from fenicsuq.model import Array
 
 EVALUATIONS = ("quadrature", "nested", "midpoint")

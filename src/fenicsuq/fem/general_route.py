@@ -1,7 +1,7 @@
 """The general route: DOLFINx assembles and PETSc solves, one sample at a time, on any communicator."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from dolfinx import fem, la
@@ -9,15 +9,13 @@ from dolfinx import fem, la
 from fenicsuq.cache import digest
 from fenicsuq.errors import InputError
 from fenicsuq.fem.coefficients import Values
+from fenicsuq.fem.form_problem import FormProblem, NewtonProblem
 from fenicsuq.fem.level import Level
 from fenicsuq.fem.loads import Load
 from fenicsuq.fem.newton import newton
 from fenicsuq.fem.outputs import Outputs
 from fenicsuq.fem.tabulation import fixed_values
 from fenicsuq.model import Array
-
-if TYPE_CHECKING:
-    from fenicsuq.fem.problems import LinearProblem, NonlinearProblem
 
 _MOST_UNKNOWNS_WITHOUT_MUMPS = 3000
 
@@ -130,7 +128,7 @@ class _OneByOne:
 
 
 class LinearSolver(_OneByOne):
-    def __init__(self, level: Level, problem: "LinearProblem"):
+    def __init__(self, level: Level, problem: FormProblem):
         super().__init__(level, problem._u, problem._outputs(level))
         space = self._u.function_space
         self._system = System(level, problem._form, space, problem._bcs, problem._petsc_options)
@@ -141,7 +139,7 @@ class LinearSolver(_OneByOne):
 
 
 class NewtonSolver(_OneByOne):
-    def __init__(self, level: Level, problem: "NonlinearProblem"):
+    def __init__(self, level: Level, problem: NewtonProblem):
         super().__init__(level, problem._u, problem._outputs(level))
         space, self._problem = self._u.function_space, problem
         self._system = System(level, problem._jacobian(level), space, problem._bcs, problem._petsc_options)

@@ -8,7 +8,7 @@ from typing import Any
 from fenicsuq.errors import InputError, require_choice, require_count
 from fenicsuq.fem.discretisation import EVALUATIONS, Discretisation
 from fenicsuq.fem.level import Level
-from fenicsuq.fem.mesh import Mesh
+from fenicsuq.fem.meshes.mesh import Mesh
 from fenicsuq.fem.problem import Problem, Solver, Work
 from fenicsuq.fields.field import Sites
 from fenicsuq.model import Index

@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 from ufl.algorithms import extract_coefficients, extract_type
 
 from fenicsuq.errors import InputError
-from fenicsuq.fem.boundary import dirichlet_condition
+from fenicsuq.fem.boundary import dirichlet_condition, with_shape
 from fenicsuq.fem.coefficients import FieldCoefficient, Outline, Values
-from fenicsuq.fem.compilation import compile_form, exact_reprs
+from fenicsuq.fem.compilation import compile_expression, compile_form, exact_reprs
 from fenicsuq.fem.discretisation import Discretisation
-from fenicsuq.fem.mesh import Mesh
+from fenicsuq.fem.meshes.mesh import Mesh
 
 _living: WeakSet["Level"] = WeakSet()
 _LEVELS_BEFORE_COLLECTING = 24
@@ -86,7 +86,10 @@ class Level:
             space: by default `space` for a scalar value, and `vector_space` for a vector or a component.
             component: the one component to fix, as on a roller.
         """
-        return dirichlet_condition(self, group, value, space, component)
+        value, shape = with_shape(value, self._size.base.bounds)
+        if space is None:
+            space = self.vector_space if shape or component is not None else self.space
+        return dirichlet_condition(self._dolfinx, group, value, shape, space, component, self._interpolated)
 
     def constant(self, value: ArrayLike) -> Any:
         """A number or an array that can change without the form being compiled anew."""
@@ -141,6 +144,32 @@ class Level:
             self._fields[name].assign(array[row])
         for refresh in self._refreshers:
             refresh()
+
+    def _interpolated(self, value: Any, space: Any) -> Any:
+        """A boundary value as a function, which follows the samples if the value is random."""
+        function = fem.Function(space)
+        if isinstance(value, np.ndarray):
+            if value.any():
+                function.interpolate(lambda x: np.repeat(value.reshape(-1, 1), x.shape[1], axis=1))
+            return function
+        is_ufl = isinstance(value, ufl.core.expr.Expr)
+        if isinstance(value, fem.Function) and value.function_space == space and not self._random_in(value):
+            return value  # the user may go on changing it
+        source = (
+            compile_expression(self._everywhere(value), space.element.interpolation_points)
+            if is_ufl
+            else value
+        )
+
+        def refresh() -> None:
+            function.interpolate(source)
+            function.x.scatter_forward()
+
+        refresh()
+        # A function of x that reads a random parameter finds NaN there now.
+        if self._random_in(value) if is_ufl else self.comm.allreduce(np.isnan(function.x.array).sum()):
+            self._refreshers.append(refresh)
+        return function
 
     def _example(self) -> Values:
         """One plausible sample, the same every time."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from fenicsuq.fem.coefficients import Outline
 from fenicsuq.fem.level import Level
-from fenicsuq.fem.mesh import Mesh
+from fenicsuq.fem.meshes.mesh import Mesh
 from fenicsuq.fields.field import BoundField, Field, Sites
 from fenicsuq.fields.marginals import as_marginal
 from fenicsuq.fields.region import Cells, cell_extents

@@ -16,7 +16,7 @@ from fenicsuq.errors import InputError
 from fenicsuq.fem.batched_route.outputs import BatchedOutput, batched_output
 from fenicsuq.fem.coefficients import Values
 from fenicsuq.fem.level import Level
-from fenicsuq.fem.mesh import Mesh
+from fenicsuq.fem.meshes.mesh import Mesh
 from fenicsuq.fem.points import PointValues, Probe
 from fenicsuq.fem.symbolic import Unservable, linearised
 from fenicsuq.model import Array

@@ -16,7 +16,7 @@ from ufl.algorithms import extract_arguments
 from fenicsuq.errors import InputError
 from fenicsuq.fem.compilation import compile_expression
 from fenicsuq.fem.level import Level
-from fenicsuq.fem.mesh import Mesh
+from fenicsuq.fem.meshes.mesh import Mesh
 from fenicsuq.fem.symbolic import in_scalars, separate, terminal_of
 from fenicsuq.fem.tabulation import cell_dofs, dof_count
 from fenicsuq.model import Array

@@ -9,7 +9,7 @@ from fenicsuq.errors import InputError
 from fenicsuq.fem.coefficients import Values as Values
 from fenicsuq.fem.discretisation import Discretisation
 from fenicsuq.fem.level import Level
-from fenicsuq.fem.mesh import memory_bytes
+from fenicsuq.fem.meshes.mesh import memory_bytes
 from fenicsuq.fem.outputs import Outputs, entry_names
 from fenicsuq.fem.points import PointValues
 from fenicsuq.model import Array

@@ -1,6 +1,6 @@
 """Linear and nonlinear problems in UFL."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,58 +12,14 @@ from fenicsuq.errors import InputError, require_count, require_positive
 from fenicsuq.fem import general_route
 from fenicsuq.fem.batched_route import solvers as batched_route
 from fenicsuq.fem.discretisation import Discretisation
+from fenicsuq.fem.form_problem import FormProblem, NewtonProblem, OutputsOf
 from fenicsuq.fem.level import Level
 from fenicsuq.fem.loads import require_load, split_load
-from fenicsuq.fem.outputs import Outputs
-from fenicsuq.fem.problem import Problem, Solver, Work
-from fenicsuq.fem.symbolic import Unservable, is_linear
+from fenicsuq.fem.problem import Work
+from fenicsuq.fem.symbolic import is_bilinear_form, is_linear
 from fenicsuq.fem.work import linear_work
 
-type OutputsOf = Callable[[Any], Mapping[str, Any]]
-
 _LINEAR_SOLVES_IN_A_NONLINEAR_ONE = 60  # about ten iterations, each with a dearer assembly
-
-
-class FormProblem(Problem):
-    def __init__(self, u: Any, load: Any, bcs: Any, outputs: OutputsOf, petsc_options: Mapping | None):
-        self._u, self._load, self._petsc_options = u, load, petsc_options
-        self._bcs = list(bcs) if isinstance(bcs, list | tuple) else [bcs]
-        for bc in self._bcs:
-            if not isinstance(bc, fem.DirichletBC):
-                raise InputError(f"bcs must be a list of conditions from level.dirichlet, not {bc!r}")
-            if not u.function_space._cpp_object.contains(bc.function_space):
-                raise InputError(
-                    "a boundary condition is on another space than the solution; give its space="
-                )
-        if not callable(outputs):
-            raise InputError('outputs must be a function, such as lambda uh: {"heat": uh * level.dx}')
-        self._given_outputs = outputs(u)
-        self._made_outputs: Outputs | None = None
-
-    def _outputs(self, level: Level) -> Outputs:
-        if self._made_outputs is None:
-            self._made_outputs = Outputs(level, self._u, self._given_outputs)
-        return self._made_outputs
-
-    def _content(self) -> Sequence[Any]:
-        return [self._load, self._bcs, self._given_outputs, self._petsc_options]
-
-    def _solver(self, level: Level, route: str) -> Solver:
-        if route != "general":
-            try:
-                if self._petsc_options is not None:
-                    raise Unservable("it has petsc_options")
-                return self._batched_solver(level)
-            except Unservable as reason:
-                if route == "batched":
-                    raise InputError(f"the batched route cannot serve this problem: {reason}") from None
-        return self._general_solver(level)
-
-    def _batched_solver(self, level: Level) -> Any:
-        raise NotImplementedError
-
-    def _general_solver(self, level: Level) -> Any:
-        raise NotImplementedError
 
 
 class LinearProblem(FormProblem):
@@ -84,7 +40,7 @@ class LinearProblem(FormProblem):
         outputs: OutputsOf,
         petsc_options: Mapping[str, Any] | None = None,
     ):
-        if not isinstance(a, ufl.Form) or [argument.number() for argument in a.arguments()] != [0, 1]:
+        if not is_bilinear_form(a):
             raise InputError("the left-hand side must be a bilinear form, like k * u * v * level.dx")
         test, trial = a.arguments()
         if trial.ufl_function_space() != test.ufl_function_space():
@@ -111,7 +67,7 @@ class LinearProblem(FormProblem):
         return linear_work(self._u.function_space, self._degree, size)
 
 
-class NonlinearProblem(FormProblem):
+class NonlinearProblem(NewtonProblem):
     """Find u with F(u; v) = 0 for all v, by Newton's method from the values that u has now.
 
     Args:
@@ -142,9 +98,6 @@ class NonlinearProblem(FormProblem):
             raise InputError("a point load cannot depend on the solution")
         self._start, self._rtol, self._max_iterations = u.x.array.copy(), rtol, max_iterations
         super().__init__(u, F, bcs, outputs, petsc_options)
-
-    def _jacobian(self, level: Level) -> Any:
-        return ufl.derivative(level._prepared(self._form), self._u)
 
     def _general_solver(self, level: Level) -> Any:
         return general_route.NewtonSolver(level, self)

@@ -115,6 +115,11 @@ def linearised(expression: Any, function: Any) -> Any:
     return replaced if is_linear(replaced, (test,)) else None
 
 
+def is_bilinear_form(form: Any) -> bool:
+    """Whether it is a form in one test and one trial function."""
+    return isinstance(form, ufl.Form) and [argument.number() for argument in form.arguments()] == [0, 1]
+
+
 def is_linear(expression: Any, arguments: tuple[Any, ...]) -> bool:
     """Whether every term is linear in each of the arguments, and holds no other."""
     expanded = remove_complex_nodes(expand_derivatives(expression))

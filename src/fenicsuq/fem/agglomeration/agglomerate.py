@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 
 from fenicsuq.fem.agglomeration.faces import ROUND_OFF, Faces
 from fenicsuq.fem.agglomeration.space import Space
-from fenicsuq.fem.topology import Numbers
+from fenicsuq.fem.meshes.topology import Numbers
 from fenicsuq.model import Array
 
 _DIVERGENCE_ERROR = 1e-13

@@ -10,8 +10,8 @@ import scipy.sparse
 from fenicsuq.fem.agglomeration.agglomerate import Agglomerate
 from fenicsuq.fem.agglomeration.faces import Faces, find_faces
 from fenicsuq.fem.agglomeration.space import Readings, Space
+from fenicsuq.fem.meshes.topology import Numbers
 from fenicsuq.fem.mixed.system import CellSystem
-from fenicsuq.fem.topology import Numbers
 from fenicsuq.model import Array
 
 

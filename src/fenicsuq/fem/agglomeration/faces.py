@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fenicsuq.fem.agglomeration.space import Space
-from fenicsuq.fem.topology import Numbers
+from fenicsuq.fem.meshes.topology import Numbers
 from fenicsuq.model import Array
 
 # A face gets a further trace when the earlier ones miss more than this share of a target's norm.

@@ -13,11 +13,11 @@ from fenicsuq.fem.agglomeration.partition import agglomerate, cell_graph, contra
 from fenicsuq.fem.discretisation import Discretisation
 from fenicsuq.fem.hierarchy import Hierarchy, h_hierarchy
 from fenicsuq.fem.level import Level
-from fenicsuq.fem.mesh import Mesh
+from fenicsuq.fem.meshes.mesh import Mesh
+from fenicsuq.fem.meshes.topology import Numbers
 from fenicsuq.fem.mixed.problem import MixedProblem
 from fenicsuq.fem.mixed.work import solve_seconds
 from fenicsuq.fem.problem import Problem, Solver, Work
-from fenicsuq.fem.topology import Numbers
 from fenicsuq.fields.field import Sites
 from fenicsuq.fields.region import Cells, cell_extents
 from fenicsuq.model import Index

@@ -11,10 +11,10 @@ from fenicsuq.fem.agglomeration.partition import facet_marks
 from fenicsuq.fem.agglomeration.space import Readings, Space
 from fenicsuq.fem.coefficients import Values
 from fenicsuq.fem.level import Level
+from fenicsuq.fem.meshes.topology import Numbers
 from fenicsuq.fem.mixed.hybrid import HybridSolver
 from fenicsuq.fem.mixed.problem import MixedProblem, MixedSolver
 from fenicsuq.fem.mixed.system import weighted_sum
-from fenicsuq.fem.topology import Numbers
 from fenicsuq.model import Array
 
 _MOST_ADJOINTS = 3  # each takes a fine solve, and may add a flux to every face

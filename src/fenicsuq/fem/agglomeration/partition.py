@@ -7,8 +7,8 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from fenicsuq.errors import InputError
-from fenicsuq.fem.mesh import Mesh
-from fenicsuq.fem.topology import Numbers
+from fenicsuq.fem.meshes.mesh import Mesh
+from fenicsuq.fem.meshes.topology import Numbers
 
 type Graph = scipy.sparse.csr_array
 

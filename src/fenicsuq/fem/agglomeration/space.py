@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
+from fenicsuq.fem.meshes.topology import Numbers
 from fenicsuq.fem.mixed.system import CellSystem, Terms
-from fenicsuq.fem.topology import Numbers
 from fenicsuq.model import Array
 
 

@@ -1,7 +1,7 @@
 """Linear and Newton solves of many samples at once. What they cannot solve goes the general route."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import ufl
@@ -16,15 +16,13 @@ from fenicsuq.fem.batched_route.forms import (
 )
 from fenicsuq.fem.batched_solver import LANES, BatchedSolver
 from fenicsuq.fem.coefficients import Values
+from fenicsuq.fem.form_problem import FormProblem, NewtonProblem
 from fenicsuq.fem.level import Level
 from fenicsuq.fem.loads import split_load
 from fenicsuq.fem.newton import newton
 from fenicsuq.fem.symbolic import Unservable
 from fenicsuq.fem.tabulation import AGREEMENT, cell_dofs, disturbed, dof_count
 from fenicsuq.model import Array
-
-if TYPE_CHECKING:
-    from fenicsuq.fem.problems import LinearProblem, NonlinearProblem
 
 _MOST_UNKNOWNS = 1_000_000
 _MOST_BYTES = 1e9
@@ -82,7 +80,7 @@ def _rows(values: Values, start: int, count: int) -> Values:
 
 
 class LinearSolver(_InChunks):
-    def __init__(self, level: Level, problem: "LinearProblem"):
+    def __init__(self, level: Level, problem: FormProblem):
         super().__init__(level, problem)
         self._form = TabulatedForm(level, problem._form)
         self._check()
@@ -117,7 +115,7 @@ class LinearSolver(_InChunks):
 class NewtonSolver(_InChunks):
     """Its steps come from the Jacobian's symmetric part, which changes the path and not the end."""
 
-    def __init__(self, level: Level, problem: "NonlinearProblem"):
+    def __init__(self, level: Level, problem: NewtonProblem):
         super().__init__(level, problem)
         u = problem._u
         u.x.array[:] = disturbed(level, problem._start)

@@ -20,7 +20,7 @@ from fenicsuq.fem.mixed.work import solve_seconds
 from fenicsuq.fem.outputs import Outputs
 from fenicsuq.fem.pointwise import evaluate
 from fenicsuq.fem.problem import Problem, Work
-from fenicsuq.fem.symbolic import Unservable, linearised
+from fenicsuq.fem.symbolic import Unservable, is_bilinear_form, linearised
 from fenicsuq.model import Array
 
 
@@ -45,7 +45,7 @@ class MixedProblem(Problem):
         outputs: Callable[[Any, Any], Mapping[str, Any]],
         rtol: float = 1e-8,
     ):
-        if not isinstance(a, ufl.Form) or [argument.number() for argument in a.arguments()] != [0, 1]:
+        if not is_bilinear_form(a):
             raise InputError("the left-hand side must be a bilinear form on level.mixed_space")
         if any(
             i.integral_type() == "interior_facet" for form in (a, split_load(L)[0]) for i in form.integrals()

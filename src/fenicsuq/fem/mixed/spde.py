@@ -11,7 +11,7 @@ import ufl
 from fenicsuq.errors import InputError, require_positive
 from fenicsuq.fem.discretisation import Discretisation
 from fenicsuq.fem.level import Level
-from fenicsuq.fem.mesh import box_mesh
+from fenicsuq.fem.meshes.mesh import box_mesh
 from fenicsuq.fem.mixed.hybrid import HybridSolver
 from fenicsuq.fem.mixed.tabulation import Tabulator
 from fenicsuq.fem.mixed.work import iterative_seconds

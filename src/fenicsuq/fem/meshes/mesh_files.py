@@ -15,9 +15,10 @@ import numpy as np
 
 from fenicsuq.cache import Arrays, cached_arrays
 from fenicsuq.errors import InputError, require_choice, require_finite
-from fenicsuq.fem.mesh import CELL_DIMENSIONS, Mesh, shape_functions
-from fenicsuq.fem.topology import find_sets, number_sets
-from fenicsuq.fem.xdmf import read_xdmf
+from fenicsuq.fem.meshes.geometry import CELL_DIMENSIONS, shape_functions
+from fenicsuq.fem.meshes.mesh import Mesh
+from fenicsuq.fem.meshes.topology import find_sets, number_sets
+from fenicsuq.fem.meshes.xdmf import read_xdmf
 from fenicsuq.text_files import decode, read_bytes
 
 _BUILT_IN = "builtin:"
@@ -79,7 +80,8 @@ def _read_arrays(file: Path, parameters: Mapping[str, float]) -> Arrays:
 def _locate(path: str | PathLike[str]) -> Path:
     if not str(path).startswith(_BUILT_IN):
         return Path(path).expanduser()
-    package, name = Path(__file__).parents[1], str(path).removeprefix(_BUILT_IN)
+    package, name = Path(__file__).parents[2], str(path).removeprefix(_BUILT_IN)
+    # A wheel has the sources inside the package, and a checkout beside src/.
     folder = package / "meshes" if (package / "meshes").is_dir() else package.parents[1] / "meshes"
     require_choice("built-in mesh", name, sorted(source.name for source in folder.glob("*.geo")))
     return folder / name

@@ -9,8 +9,8 @@ import numpy as np
 
 from fenicsuq.cache import Arrays
 from fenicsuq.errors import InputError
-from fenicsuq.fem.mesh import CELL_DIMENSIONS, shape_functions
-from fenicsuq.fem.topology import local_entities
+from fenicsuq.fem.meshes.geometry import CELL_DIMENSIONS, shape_functions
+from fenicsuq.fem.meshes.topology import local_entities
 from fenicsuq.text_files import decode
 
 _CELL_TYPES = {name: name for name in CELL_DIMENSIONS} | {"polyline": "interval", "edge": "interval"}

@@ -1,7 +1,7 @@
 """A mesh in DOLFINx's hands, with its groups."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mpi4py import MPI
 
@@ -11,10 +11,8 @@ import numpy as np
 import ufl
 
 from fenicsuq.errors import InputError
-from fenicsuq.fem.topology import find_sets, local_entities
-
-if TYPE_CHECKING:
-    from fenicsuq.fem.mesh import Mesh
+from fenicsuq.fem.meshes.geometry import Geometry
+from fenicsuq.fem.meshes.topology import find_sets, local_entities
 
 
 class DolfinxMesh:
@@ -23,7 +21,7 @@ class DolfinxMesh:
     DOLFINx renumbers cells and vertices, but keeps the order of a cell's corners.
     """
 
-    def __init__(self, source: "Mesh", comm: Any = None):
+    def __init__(self, source: Geometry, comm: Any = None):
         comm = MPI.COMM_SELF if comm is None else comm
         (points, cells), degree = source._geometry(), source._geometry_degree
         variant = basix.LagrangeVariant.equispaced if degree > 2 else basix.LagrangeVariant.unset

@@ -6,7 +6,7 @@ from functools import cache
 import basix
 import numpy as np
 
-from fenicsuq.fem.topology import Numbers, local_entities, number_sets
+from fenicsuq.fem.meshes.topology import Numbers, local_entities, number_sets
 
 # A child's corner "02" lies midway between the parent's corners 0 and 2. The order within the children
 # of a tetrahedron keeps all its descendants to three shapes (Bey 1995, algorithm RegularRefinement).

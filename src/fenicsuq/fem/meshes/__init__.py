@@ -1,0 +1,1 @@
+"""Meshes as plain arrays: reading them, refining them, and handing them to DOLFINx."""
