@@ -6,21 +6,19 @@ from typing import Any
 import numpy as np
 
 import fenicsuq as fq
+from fenicsuq.errors import require_choice, require_count, require_positive
 
 
 def lognormal_field(variance: float, length: float, box: fq.Box | None) -> Any:
     """exp of a Matérn field of smoothness 1/2, for which sqrt(2 nu) / length is the paper's kappa."""
-    if not 0 <= variance < math.inf:
-        raise fq.InputError(f"variance must be zero or a positive number, not {variance}")
+    require_positive("variance", variance, or_zero=True)
     covariance, marginal = fq.Matern(length, smoothness=0.5), fq.LogNormal.from_log(0.0, math.sqrt(variance))
     return fq.SPDEField(covariance, marginal, box=box) if variance else fq.RandomParameter(marginal)
 
 
 def is_agglomerated(hierarchy: str, levels: int) -> bool:
-    if hierarchy not in ("geometric", "agglomerated"):
-        raise fq.InputError(f"unknown hierarchy {hierarchy!r}; choose from geometric, agglomerated")
-    if levels < 1:
-        raise fq.InputError(f"levels must be a whole number of at least 1, not {levels}")
+    require_choice("hierarchy", hierarchy, ("geometric", "agglomerated"))
+    require_count("levels", levels)
     return hierarchy == "agglomerated"
 
 

@@ -1,4 +1,4 @@
-"""The parameters with which the beams and the slope choose their levels."""
+"""The parameters with which the beams and the slope choose their levels and correlation lengths."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import fenicsuq as fq
-from fenicsuq.errors import InputError, require_choice, require_count
+from fenicsuq.errors import require_choice, require_count, require_positive
 
 
 def chosen_hierarchy(
@@ -35,10 +35,10 @@ def chosen_hierarchy(
         return fq.hp_hierarchy(mesh, levels or usual_meshes, degrees, **options)
     if hierarchy == "h":
         if len(degrees) != 1:
-            raise InputError(f"hierarchy=h has one degree, not {list(degrees)}; hierarchy=hp refines both")
+            raise fq.InputError(f"hierarchy=h has one degree, not {list(degrees)}; hierarchy=hp refines both")
         return fq.h_hierarchy(mesh, levels or usual_meshes, degree=degrees[0], **options)
     if levels and levels > len(degrees):
-        raise InputError(f"levels={levels} needs as many degrees, not {list(degrees)}")
+        raise fq.InputError(f"levels={levels} needs as many degrees, not {list(degrees)}")
     return fq.p_hierarchy(mesh, degrees[:levels], **options)
 
 
@@ -49,5 +49,12 @@ def chosen_load_steps(load_steps: Sequence[int], coarsest_steps: int | None = No
         return counts[0] if len(counts) == 1 else counts
     require_count("coarsest_steps", coarsest_steps)
     if len(counts) != 1:
-        raise InputError(f"coarsest_steps goes with one number of load_steps, not with {counts}")
+        raise fq.InputError(f"coarsest_steps goes with one number of load_steps, not with {counts}")
     return lambda index: counts[0] if any(index) else coarsest_steps
+
+
+def chosen_lengths(mesh: fq.Mesh, length: float) -> tuple[float, ...]:
+    """The correlation length on each axis, from its share of the mesh's bounding box."""
+    require_positive("length", length)
+    low, high = mesh.bounds
+    return tuple(length * (high - low))

@@ -6,9 +6,7 @@ import numpy as np
 import ufl
 
 import fenicsuq as fq
-from fenicsuq.errors import require_choice, require_positive
-from fenicsuq.model import Model
-from fenicsuq.models._hierarchy import chosen_hierarchy
+from fenicsuq.models._hierarchy import chosen_hierarchy, chosen_lengths
 
 THICKNESS, POISSON, LOAD = 0.25, 0.15, 10e6
 
@@ -30,7 +28,7 @@ def beam(
     rules: str = "plain",
     mesh: str | None = None,
     route: str = "auto",
-) -> Model:
+) -> fq.Model:
     """Deflection in m along a clamped concrete beam with a random Young's modulus, under a point load.
 
     Parameters:
@@ -47,8 +45,8 @@ def beam(
         mesh: a file with the groups left and right
         route: auto, batched or general
     """
-    require_positive("length", length)
-    require_choice("rules", rules, ("plain", "rich"))
+    if rules not in ("plain", "rich"):
+        raise fq.InputError(f"unknown rules {rules!r}; choose from plain, rich")
 
     def rule(degree: int) -> int:
         points = RICH_RULES.get(degree, 3 * degree + 3) if rules == "rich" else 2 * degree + 1
@@ -59,7 +57,7 @@ def beam(
         concrete, hierarchy, degrees, levels, evaluation, rule, usual_degrees=range(1, 9), usual_meshes=6
     )
     low, high = concrete.bounds
-    covariance = fq.Matern(length=tuple(length * (high - low)), smoothness=smoothness)
+    covariance = fq.Matern(length=chosen_lengths(concrete, length), smoothness=smoothness)
     bottom_edge = np.linspace(low, (high[0], low[1]), 81)
     top_middle = ((low[0] + high[0]) / 2, high[1])
 

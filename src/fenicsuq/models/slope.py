@@ -6,9 +6,7 @@ import numpy as np
 import ufl
 
 import fenicsuq as fq
-from fenicsuq.errors import require_positive
-from fenicsuq.model import Model
-from fenicsuq.models._hierarchy import chosen_hierarchy, chosen_load_steps
+from fenicsuq.models._hierarchy import chosen_hierarchy, chosen_lengths, chosen_load_steps
 
 YOUNG, POISSON, FRICTION_ANGLE, UNIT_WEIGHT = 30e6, 0.25, 20.0, 1330 * 9.81
 
@@ -35,7 +33,7 @@ def slope(
     point: Sequence[float] = (15.0, 14.0),
     mesh: str | None = None,
     route: str = "auto",
-) -> Model:
+) -> fq.Model:
     """Settlement in m of a Drucker-Prager slope with random cohesion, at 10 %, ... 100 % of its weight.
 
     Parameters:
@@ -57,14 +55,13 @@ def slope(
         mesh: a file with the groups base and sides
         route: auto, batched or general
     """
-    require_positive("length", length)
     soil_mesh = fq.read_mesh("builtin:slope.geo" if mesh is None else mesh)
     rules = quadrature or (lambda degree: RULES.get(degree, 2 * degree + 1))
     discretisations = chosen_hierarchy(
         soil_mesh, hierarchy, degrees, levels, evaluation, rules, usual_degrees=(1, 3, 5, 7), usual_meshes=5
     )
     low, high = soil_mesh.bounds
-    covariance = fq.Matern(length=tuple(length * (high - low)), smoothness=smoothness)
+    covariance = fq.Matern(length=chosen_lengths(soil_mesh, length), smoothness=smoothness)
 
     @fq.ufl_model(
         discretisations,

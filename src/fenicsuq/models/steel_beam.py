@@ -6,7 +6,6 @@ import numpy as np
 import ufl
 
 import fenicsuq as fq
-from fenicsuq.model import Model
 from fenicsuq.models._hierarchy import chosen_hierarchy, chosen_load_steps
 
 LENGTH, HEIGHT, THICKNESS, FORCE = 2.5, 0.25, 1e-3, 13.5e3
@@ -27,7 +26,7 @@ def steel_beam(
     newton_rtol: float = 1e-6,
     mesh: str | None = None,
     route: str = "auto",
-) -> Model:
+) -> fq.Model:
     """Deflection in m of a clamped von Mises beam with a random modulus, at 10 %, ... 100 % of its load.
 
     Parameters:
