@@ -20,7 +20,7 @@ def test_refinement_is_nested_conforming_and_keeps_groups(cell_type):
     fine, dim = coarse.refined(), coarse.dim
     assert fine is coarse.parent.refined(2)
     assert fine.volumes.sum() == pytest.approx(np.prod((2, 3, 5)[:dim]))
-    assert fine.volumes == pytest.approx(coarse.volumes[fine.parent_cells] / 2**dim)
+    assert fine.volumes == pytest.approx(np.repeat(coarse.volumes, 2**dim) / 2**dim)
     assert fine.midpoints.reshape(-1, 2**dim, dim).mean(axis=1) == pytest.approx(coarse.midpoints)
     assert len(fine.points) == np.prod((9, 5, 13)[:dim])
     sides = np.concatenate([fine.topology.find(facets) for facets in fine.facet_groups.values()])

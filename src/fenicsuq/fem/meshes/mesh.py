@@ -47,11 +47,6 @@ class Mesh(Geometry):
         groups = self.cell_groups, self.facet_groups, self.point_groups
         return digest(self.points, self.cells, self.cell_type, groups, self.curved)
 
-    @property
-    def parent_cells(self) -> Numbers:
-        """For each cell, the cell of `parent` that holds it."""
-        return np.arange(len(self.cells)) >> self.dim
-
     def check_refinable(self, times: int) -> None:
         """Refuse so many refinements that the mesh would not fit in memory."""
         require_count("the number of refinements", times, least=0)
