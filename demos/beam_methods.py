@@ -40,7 +40,8 @@ def sampling_seconds(model, method):
     """For each tolerance within the budget, summed over the ranks and without set-up."""
     seconds = []
     for tol in tolerances:
-        result = fq.estimate(model, tol, method=method, progress=False)
+        points = "lattice" if "qmc" in method else "random"
+        result = fq.estimate(model, tol, method=method, points=points, progress=False)
         if result.converged:
             seconds.append(sum(row.seconds for row in result.indices))
         if not result.converged or result.cost > budget:

@@ -27,12 +27,14 @@ is_root = MPI.COMM_WORLD.rank == 0
 # Table 1. The seconds are those of sampling, summed over the ranks.
 model = fq.built_in("heat-exchanger", levels=levels)
 methods = {"MIMC on a simplex": "mimc", "adaptive MIMC": "adaptive-mimc", "adaptive MIQMC": "adaptive-miqmc"}
+points = {"mimc": "random", "adaptive-mimc": "random", "adaptive-miqmc": "lattice"}
 if is_root:
     print(f"{'':8}" + "".join(f"{name:>33}" for name in methods))
     print(f"{'rtol':8}" + f"{'mean':>11}{'rmse':>6}{'indices':>8}{'seconds':>8}" * len(methods))
 for rtol in tolerances:
     runs = {
-        method: fq.estimate(model, rtol=rtol, method=method, progress=False) for method in methods.values()
+        method: fq.estimate(model, rtol=rtol, method=method, points=points[method], progress=False)
+        for method in methods.values()
     }
     line = f"{rtol:.2e}"
     for run in runs.values():

@@ -1,7 +1,6 @@
 """The probability that the crest of the slope settles more than a limit under its full weight.
 
 The run aims its tolerance at that probability. Other statistics then come from the same samples.
-The answer sought is that of degree 7, whose bias of about 3e-5 m moves a probability by 0.003 at most.
 """
 
 import argparse
@@ -17,9 +16,9 @@ parser.add_argument("--quick", action="store_true", help="seconds")
 options = parser.parse_args()
 
 output = "settlement at 100%"
-slope = fq.built_in("slope", terms=210, degrees=[3, 5, 7])
+slope = fq.built_in("slope", terms=210)
 target = fq.Exceedance(options.limit, output)
-result = fq.estimate(slope, tol=0.1 if options.quick else 0.015, target=target, index=slope.max_index)
+result = fq.estimate(slope, tol=0.1 if options.quick else 0.015, target=target)
 
 if MPI.COMM_WORLD.rank == 0:
     probability, rare = result.exceedance(options.limit, output), result.quantile(0.95, output)

@@ -20,7 +20,7 @@ parser.add_argument("--paper", action="store_true", help="all ten tolerances")
 size = parser.parse_args()
 tolerances = [9.6e-5, 6.4e-5, 4.2e-5, 2.8e-5, 1.9e-5, 1.2e-5, 8.4e-6, 5.6e-6, 3.7e-6, 2.5e-6]
 tolerances = tolerances[: 3 if size.quick else 10 if size.paper else 9]
-methods = {"mlmc": {}, "mlqmc": {"shifts": 8, "growth": 1.1}}
+methods = {"mlmc": {}, "mlqmc": {"points": "lattice", "shifts": 8, "growth": 1.1}}
 
 beam = fq.built_in("steel-beam", levels=2 if size.quick else 4)
 is_root, runs = MPI.COMM_WORLD.rank == 0, {}
