@@ -280,3 +280,31 @@ def test_petsc_options_choose_the_solver():
         solve(model({"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2}))
     with pytest.raises(fq.InputError, match="does not accept"):
         solve(model({"ksp_type": "conjugate"}))
+
+
+@pytest.mark.parametrize("route", ["batched", "general"])
+def test_a_boundary_function_that_compares_with_a_parameter_follows_the_samples(route):
+    def switched(level, k, c, t):
+        u, v = arguments(level.space)
+        a, load = k * laplace(u, v) * level.dx, level.constant(0.0) * v * level.dx
+        return on_left(level, a, load, lambda x: np.where(t.value + 0 * x[0] > 2, 1.0, 0.0))
+
+    model = model_of(switched, route)
+    values = model.evaluate([(0,)], Batch(inputs(model, (0,), 16)))[0, :, 0]
+    assert set(values.round(9)) == {0, 1}
+
+
+def test_a_constant_that_changes_after_the_set_up_is_refused():
+    made = []
+
+    def loaded(level, k, c, t):
+        u, v = arguments(level.space)
+        made.append(level.constant(1.0))
+        return on_left(level, k * laplace(u, v) * level.dx, made[0] * v * level.dx)
+
+    model = model_of(loaded)
+    batch = Batch(inputs(model, (0,), 1))
+    model.evaluate([(0,)], batch)
+    made[0].value = 2.0
+    with pytest.raises(fq.InputError, match="changed after its set-up"):
+        model.evaluate([(0,)], batch)

@@ -37,6 +37,7 @@ class Level:
         self._cell_numbers = self._dolfinx.cell_numbers
         self._fields: dict[str, FieldCoefficient] = {}
         self._refreshers: list[Callable[[], None]] = []
+        self._constants: list[Any] = []
         self._formulas: dict[Any, Any] = {}
         self.mesh = self._dolfinx.mesh
         self.comm = self.mesh.comm
@@ -92,8 +93,9 @@ class Level:
         return dirichlet_condition(self._dolfinx, group, value, shape, space, component, self._interpolated)
 
     def constant(self, value: ArrayLike) -> Any:
-        """A number or an array that can change without the form being compiled anew."""
-        return fem.Constant(self.mesh, np.array(value, dtype=np.float64))
+        """A number or an array that is not compiled into the form. Only a model's own loop may change it."""
+        self._constants.append(fem.Constant(self.mesh, np.array(value, dtype=np.float64)))
+        return self._constants[-1]
 
     def cell_data(self, values: ArrayLike | Callable[[Mesh], ArrayLike]) -> Any:
         """A function that is constant on each cell.
@@ -130,7 +132,7 @@ class Level:
 
     def _add_field(self, name: str, outline: Outline) -> Any:
         if outline.is_scalar:
-            symbol = self.constant(0.0)
+            symbol = fem.Constant(self.mesh, np.float64(0))
         elif self._size.evaluation == "midpoint":
             symbol = fem.Function(self.function_space(("DG", 0)))
         else:
@@ -166,10 +168,17 @@ class Level:
             function.x.scatter_forward()
 
         refresh()
-        # A function of x that reads a random parameter finds NaN there now.
-        if self._random_in(value) if is_ufl else self.comm.allreduce(np.isnan(function.x.array).sum()):
+        if self._random_in(value) if is_ufl else self._may_be_random(function):
             self._refreshers.append(refresh)
         return function
+
+    def _may_be_random(self, interpolated: Any) -> bool:
+        """A Python function that reads a field finds NaN now, but a comparison with a parameter hides it."""
+        has_parameters = any(isinstance(field.symbol, fem.Constant) for field in self._fields.values())
+        return has_parameters or self.comm.allreduce(np.isnan(interpolated.x.array).sum()) > 0
+
+    def _constant_values(self) -> list[bytes]:
+        return [constant.value.tobytes() for constant in self._constants]
 
     def _example(self) -> Values:
         """One plausible sample, the same every time."""

@@ -84,6 +84,8 @@ class _Stage:
     level: Level
     solver: Solver
     fields: dict[str, LevelField]
+    constants: list[bytes] | None
+    """Their values, which the solver may have built in. None for a model's own loop."""
 
 
 class UFLModel(Model):
@@ -176,8 +178,12 @@ class UFLModel(Model):
                 name: LevelField(f, level, self._levels._sites(level_index, level, f.field.subdomain))
                 for name, f in self._fields.items()
             }
-            self._stages[key] = _Stage(level, solver, fields)
-        return self._stages[key]
+            constants = None if isinstance(problem, OwnLoop) else level._constant_values()
+            self._stages[key] = _Stage(level, solver, fields, constants)
+        stage = self._stages[key]
+        if stage.constants and stage.constants != stage.level._constant_values()[: len(stage.constants)]:
+            raise InputError(f"a constant of {self.name} changed after its set-up; make a new model for it")
+        return stage
 
     def _draw(self, indices: Sequence[Index], batch: Batch) -> list[Values]:
         stages, steps = [self._stage(i, batch.comm) for i in indices], [self._steps(i) for i in indices]
