@@ -1,6 +1,7 @@
 """Cheap models whose limit, as the index grows, has the mean 1."""
 
 import numpy as np
+from scipy.special import ndtr
 
 import fenicsuq as fq
 
@@ -48,7 +49,15 @@ def honesty_problem(name, directions):
     others = [fast] * (directions - 1)
     if name == "constant":
         return fq.FunctionModel(lambda index, xi: np.ones(len(xi)), 3, (5,) * directions), 1e-3
+    if name == "event":
+        limit, tol = 1.0, 1e-2
+
+        def f(index, xi):
+            return (xi[:, 0] + 0.2 * np.sum(2.0 ** -np.array(index)) > limit) + 1 - ndtr(-limit)
+
+        return fq.FunctionModel(f, 1, (12,) * directions, batch_size=2**15), tol
     biases, options, tol = {
+        "crossing": ([lambda level: 4.0**-level - 0.15 * 2.0**-level], {"noise": 0.02}, 3e-3),
         "geometric": ([geometric], {}, 1e-2),
         "algebraic": ([algebraic], {"noise": 0.1}, 1e-2),
         "vanishing": ([stalling(at=2)], {"noise": 0.1}, 1e-2),

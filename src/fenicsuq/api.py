@@ -101,6 +101,8 @@ def estimate(
         raise InputError(
             f"the model {model.name!r} solves each sample on one rank; leave out ranks_per_sample"
         )
+    if not (comm is None or hasattr(comm, "Dup")):
+        raise InputError(f"comm must be a communicator of mpi4py, not {comm!r}")
     how = Execution(store, checked_world() if comm is None else comm, groups, progress)
     return Result(execute(model, settings, rule, how))
 

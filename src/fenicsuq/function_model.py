@@ -86,17 +86,21 @@ class FunctionModel(Model):
         return values.reshape(len(xi), -1).astype(float, copy=False)
 
     def fingerprint(self) -> str:
-        """The function's code and constants, and its outputs for fixed inputs on the coarsest index.
+        """The function's code and constants, and its outputs for fixed inputs on the coarsest indices.
 
-        The outputs cover what the code alone does not show, such as data that it reads.
+        The outputs cover what the code alone does not show, such as a dictionary or a file that it reads.
         """
         coarsest = (0,) * len(self.max_index)
-        uniform = np.random.default_rng(0).uniform(0.2, 0.8, (2, self.dimension(coarsest)))
-        try:
-            probe = [f"{x:.8g}" for x in self._evaluate_one(coarsest, self.inputs.from_uniform(uniform)).flat]
-        except Exception:  # The run itself reports a function that fails, with the sample.
-            probe = []
+        steps = np.diag(np.minimum(self.max_index, 1)).tolist()
+        probe = [self._probe(index) for index in sorted({coarsest, *map(tuple, steps)})]
         return digest(_definition(self._function), probe, self.dimension(coarsest), self.inputs)
+
+    def _probe(self, index: Index) -> list[str]:
+        uniform = np.random.default_rng(0).uniform(0.2, 0.8, (2, self.dimension(index)))
+        try:
+            return [f"{x:.8g}" for x in self._evaluate_one(index, self.inputs.from_uniform(uniform)).flat]
+        except Exception:  # The run itself reports a function that fails, with the sample.
+            return []
 
     def output_names(self) -> Sequence[str] | None:
         return self._outputs

@@ -83,6 +83,17 @@ def test_a_finest_level_that_is_too_coarse_is_reported(method):
     assert result.rmse > 0.8 * geometric(3)
 
 
+@pytest.mark.parametrize("method", [None, "mc"])
+def test_a_rare_event_is_not_taken_for_a_constant(method):
+    model = fq.FunctionModel(lambda index, xi: xi[:, 0] > 2.6, 1)
+    errors = [fq.estimate(model, 5e-4, method=method, seed=seed).mean - 0.0046612 for seed in range(40)]
+    assert np.sqrt(np.mean(np.square(errors))) < 1.1 * 5e-4
+
+
+def test_alternating_differences_leave_less_than_the_last():
+    assert_close(fq.estimate(biased_lognormal([lambda level: (-0.5) ** level], 9, noise=0.1), 4e-3))
+
+
 def test_a_fixed_index_is_the_answer_sought():
     result = fq.estimate(biased_lognormal([geometric]), 1e-3, index=2)
     assert_close(result, 1 + geometric(2))

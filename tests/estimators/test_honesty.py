@@ -9,7 +9,16 @@ import fenicsuq as fq
 from fenicsuq.estimators.settings import METHODS
 
 SEEDS = range(200)
-PROBLEMS = ["geometric", "algebraic", "vanishing", "vanishing later", "skewed", "constant"]
+PROBLEMS = [
+    "geometric",
+    "algebraic",
+    "vanishing",
+    "vanishing later",
+    "crossing",
+    "skewed",
+    "event",
+    "constant",
+]
 
 
 def root_mean_square(values):
@@ -17,7 +26,7 @@ def root_mean_square(values):
 
 
 def case(method, problem):
-    is_quick = method in ("mlmc", "mlqmc", None) or (problem == "skewed" and "mi" not in method)
+    is_quick = method in ("mlmc", "mlqmc", None) and problem not in ("vanishing later", "crossing", "event")
     return pytest.param(method, problem, marks=() if is_quick else pytest.mark.slow)
 
 

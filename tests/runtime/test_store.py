@@ -135,6 +135,15 @@ def test_the_store_of_another_run_is_refused_untouched(scale, options, cause, st
     assert store.read_bytes() == before
 
 
+def test_a_changed_dictionary_of_parameters_is_another_model(store):
+    parameters = {"bias": 1.0}
+    model = fq.FunctionModel(lambda index, xi: xi + parameters["bias"] * (4.0 ** -index[0] - 1), 1, (8,))
+    fq.estimate(model, 0.1, store=store)
+    parameters["bias"] = 2.0
+    with pytest.raises(fq.InputError, match="another model"):
+        fq.estimate(model, 0.1, store=store)
+
+
 def test_a_store_in_use_is_refused(store):
     with Store(store, write=True):
         assert "in use" in run_cli("run", TOY, "--store", store, status=2).stderr

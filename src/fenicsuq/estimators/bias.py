@@ -88,8 +88,9 @@ class _Axis:
         length = max(position[d] for position in means)
         line = [on_axis(len(limit), d, level) for level in range(1, length + 1)]
         self.end = line[-1]
-        self.sizes = np.abs([means[position] for position in line])
-        tail = decay.tail(self.sizes, np.array([errors[position] for position in line]), length == limit[d])
+        signed = np.array([means[position] for position in line])
+        self.sizes = np.abs(signed)
+        tail = decay.tail(signed, np.array([errors[position] for position in line]), length == limit[d])
         self.beyond = np.cumsum([tail, *self.sizes[:0:-1]], axis=0)[::-1]
         """(levels, outputs): the sum of all differences after each level."""
 

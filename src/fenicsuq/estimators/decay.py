@@ -18,7 +18,7 @@ _IS_ALGEBRAIC = np.repeat([False, True], 32)[:, None]
 
 # How far the last four levels may stray from any law. The older ones may not be asymptotic yet.
 _LEEWAY = np.array([0.6, 0.2, 0.07, 0.07])[:, None]
-_SUDDEN_DROP = 0.3
+_SUDDEN_DROP, _QUICKENING = 0.3, 0.7
 _STEEPEST_REAL_DROP = 0.005
 _MOST_AFTER_DROP = 1.5
 _SAFETY = 1.1
@@ -34,7 +34,16 @@ def tail(means: Array, errors: Array, is_last: bool) -> Array:
     if len(sizes) < 2:
         return estimate
     estimate = _steady_erratic_outputs(estimate, sizes, errors)
-    return np.maximum(estimate, _if_last_vanished_by_chance(sizes, errors, is_last))
+    estimate = np.maximum(estimate, _if_last_vanished_by_chance(sizes, errors, is_last))
+    return np.where(_alternates(means, errors), np.minimum(estimate, sizes[-1] / 2), estimate)
+
+
+def _alternates(means: Array, errors: Array) -> np.ndarray:
+    """If the last four fall steadily with changing signs, the tail is below half the last."""
+    last = means[-4:]
+    ratios = np.divide(last[1:], last[:-1], out=np.zeros_like(last[1:]), where=last[:-1] != 0)
+    is_steady = ((ratios > -1) & (ratios < 0.5 * ratios.min(axis=0))).all(axis=0) & (ratios < 0).all(axis=0)
+    return is_steady & (np.abs(last) > 2 * errors[-4:]).all(axis=0) & (len(last) == 4)
 
 
 def _steady_erratic_outputs(estimate: Array, sizes: Array, errors: Array) -> Array:
@@ -58,6 +67,9 @@ def _if_last_vanished_by_chance(sizes: Array, errors: Array, is_last: bool) -> A
     ratio = np.minimum(_ratio(sizes[-2], sizes[-3]), 0.5) if len(sizes) > 2 else 0.25
     least = sizes[-1] - 2 * errors[-1]
     dropped = (least < _SUDDEN_DROP * ratio * sizes[-2]) & (sizes[-2] > 2 * errors[-2])
+    if not is_last and len(sizes) > 2:
+        # Decay that speeds up is also how two errors of opposite signs look just before they cross.
+        dropped |= (sizes[-1] + errors[-1] < _QUICKENING * ratio * sizes[-2]) & (sizes[-2] > 2 * errors[-2])
     if not dropped.any():
         return 0.0
     if is_last and len(sizes) > 2:

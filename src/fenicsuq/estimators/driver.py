@@ -13,10 +13,10 @@ from fenicsuq.errors import InputError, SampleError, require_positive
 from fenicsuq.estimators.assessment import Assessment
 from fenicsuq.estimators.planner import Planner, within_sample_limit
 from fenicsuq.estimators.run import Run, Stage, Stop, TermCard
+from fenicsuq.estimators.settings import MOST_SAMPLES
 from fenicsuq.estimators.terms import Plan, Term
 from fenicsuq.model import Index, Model
 
-_MOST_SAMPLES = 1e12
 _RESOLUTION = 1e-14
 _LONG_RUN_SECONDS = 3600
 _LIKELY_QMC_RATE = 1.5
@@ -130,7 +130,7 @@ class Driver:
         count = sum(needed.values())
         seconds = sum(self._seconds(term) * count for term, count in needed.items())
         projection = f"{wish} would take about {count:.1e} samples and {_duration(seconds)} of one core"
-        if count > _MOST_SAMPLES and not may_refine:
+        if count > MOST_SAMPLES and not may_refine:
             raise InputError(f"{projection}; {cure}")
         if seconds > _LONG_RUN_SECONDS and not self._warned:
             self._warned = True

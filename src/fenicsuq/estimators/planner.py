@@ -24,6 +24,8 @@ from fenicsuq.model import Array, Index
 _SMALL_BIAS, _LARGE_BIAS, _HOPELESS_BIAS = 0.35, 0.7, 0.95
 _BIAS_MARGIN = 1.3
 _SAMPLING_ERROR_PER_HOPELESS_BIAS = 0.1
+_LEAST_FOR_A_VERDICT, _FAR_TOO_COARSE = 8, 3.0
+_RARE_EVENT_WARMUPS = 64
 _NO_TOLERANCE = 1e-140
 
 
@@ -69,13 +71,21 @@ class Planner:
             return None
         goal = self.goal(now)
         if (now.rmse <= goal).all():
-            return None
+            return self._look_for_rare_events(plan, now)
         # Continuation: aim at the next unmet tolerance of a geometric sequence.
         rungs = math.ceil(math.log((now.rmse / goal).max(), self.settings.continuation)) - 1
         for rung in range(max(rungs, 0), -1, -1):
             if better := self._improve(plan, now, goal * self.settings.continuation**rung, goal):
                 return better
         return None
+
+    def _look_for_rare_events(self, plan: Plan, now: Assessment) -> Plan | None:
+        """Outputs that have all been 0, or 1, may be events that have not happened yet."""
+        base = now.summands[0]
+        if self.settings.target or now.variance.any() or not np.isin(now.value, (0, 1)).all():
+            return None
+        enough = _RARE_EVENT_WARMUPS * self._warmup(base)
+        return self._with_counts(plan, [(base, min(4 * plan.counts[base], enough))])
 
     def goal(self, now: Assessment) -> Array:
         return np.maximum(self.settings.tolerance(now.value), _NO_TOLERANCE)
@@ -166,7 +176,12 @@ class Planner:
         errors = np.sqrt([now.witness.variances[term] for term in terms])
         sizes = np.abs([now.witness.moments[term].mean for term in terms])
         # Without a finer level to turn to, a sharper view of the bias is the only way on, and worth more.
-        patience = _WITH_FINER_LEVELS if self.can_refine(now) else _AT_THE_LIMIT
+        stuck = sum(omission.size for omission in now.omissions if now.at_limit(omission))
+        patience = _AT_THE_LIMIT if np.any(stuck > _LARGE_BIAS * tolerance) else _WITH_FINER_LEVELS
+        # Very few samples may also hide their own noise.
+        few = [term for term in terms if now.moments[term].count < _LEAST_FOR_A_VERDICT]
+        if few and patience is _AT_THE_LIMIT and (now.bias < _FAR_TOO_COARSE * tolerance).all():
+            return few
         errors[errors < patience.noise_per_mean * sizes] = 0
         noise, excess = np.linalg.norm(errors, axis=0), now.bias - patience.bias * tolerance
         in_doubt = (excess > 0) & (excess < patience.leverage * noise) & (noise > patience.noise * tolerance)

@@ -12,6 +12,8 @@ from fenicsuq.model import Array
 KEPT_BYTES = 32 * 2**20
 """For each term. The mean uses every sample, so only other statistics notice this bound."""
 
+_SEARCHED_FOR_REPEATS = 128
+
 
 class Block(NamedTuple):
     """Consecutive samples of one term. A failed sample that was skipped is NaN throughout."""
@@ -39,6 +41,9 @@ class TermSamples:
         self._room = kept_bytes
         self._kept: list[Array] = []
         self._early: dict[int, Block] = {}
+        self._low, self._high = np.full(outputs, np.inf), np.full(outputs, -np.inf)
+        self._first = np.empty((2, 0, outputs))
+        self._repeats = np.zeros((2, outputs), dtype=bool)
 
     @property
     def seen(self) -> int:
@@ -49,13 +54,35 @@ class TermSamples:
             self.finest = Moments(*self._shape)
         self._early[block.start] = block
         while ready := self._early.pop(self.seen, None):
-            self.difference.add(ready.term.combine(ready.values))
+            difference = ready.term.combine(ready.values)
+            self.difference.add(difference)
+            self._watch_for_jumps(ready.values[0], difference)
             if not ready.term.is_plain:
                 self.finest.add(ready.values[0])
             self.seconds += ready.seconds
             if self._room > 0:
                 self._kept.append(ready.values)
                 self._room -= ready.values.nbytes
+
+    def _watch_for_jumps(self, finest: Array, difference: Array) -> None:
+        if room := _SEARCHED_FOR_REPEATS - self._first.shape[1]:
+            self._first = np.hstack([self._first, [finest[:room], difference[:room]]])
+            # Three of a kind, since mirrored points give a symmetric output in pairs.
+            ordered = np.sort(self._first, axis=1)
+            self._repeats = (ordered[:, 2:] == ordered[:, :-2]).any(axis=1)
+        if room or self._repeats[0].any():
+            self._low = np.fmin(self._low, np.fmin.reduce(finest))
+            self._high = np.fmax(self._high, np.fmax.reduce(finest))
+
+    @property
+    def jump(self) -> Array:
+        """The range of each output that repeats values, and zero for the others."""
+        return np.where(self._repeats[0], self._high - self._low, 0.0)
+
+    @property
+    def is_sparse(self) -> np.ndarray:
+        """For each output, whether its difference repeats values, or has too few to tell."""
+        return self._repeats[1] | (self.seen < 8)
 
     def gaps(self, count: int) -> Iterator[range]:
         """The samples below `count` that are still missing."""
@@ -91,4 +118,9 @@ class Samples(dict[Term, TermSamples]):
         return self[term].difference.count if term in self else 0
 
     def moments(self) -> dict[Term, Moments]:
-        return {term: held.difference for term, held in self.items() if held.difference.count}
+        """An output that repeats values moves in jumps, which a term's samples may all have missed."""
+        sampled = {term: held for term, held in self.items() if held.difference.count}
+        jump = np.max([held.jump for held in sampled.values()], axis=0)
+        for held in sampled.values():
+            held.difference.unseen_variance = (held.is_sparse * jump / held.difference.count) ** 2
+        return {term: held.difference for term, held in sampled.items()}

@@ -26,6 +26,7 @@ POINT_SETS: dict[str, Callable[[], PointSet]] = {
 }
 INDEX_SETS = {"total-degree": TotalDegree, "full-tensor": FullTensor, "hyperbolic-cross": HyperbolicCross}
 DEFAULT_SHIFTS = 16
+MOST_SAMPLES = 1e12
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,8 @@ class Settings:
         for name in ("samples", "warmup", "max_samples"):
             if getattr(self, name) is not None:
                 require_count(name, getattr(self, name), least=1 if name == "samples" else 2)
+        if (self.samples or 0) > MOST_SAMPLES:
+            raise InputError(f"{self.samples:.0e} samples cannot be taken; the limit is {MOST_SAMPLES:.0e}")
         for name in ("growth", "continuation"):
             require_positive(name, getattr(self, name))
             if getattr(self, name) <= 1:

@@ -203,7 +203,7 @@ class Summary:
                 self._distributions[name] = Distribution(self._run.evidence(name))
             for row, point in enumerate(points.flat):
                 found[:, row, column] = statistic(self._distributions[name], point)
-        return Estimate(*(_squeeze(part.reshape(*points.shape, -1)) for part in found))
+        return Estimate(*(_squeeze(part.reshape(*points.shape, len(names))) for part in found))
 
 
 def _numbers(values: ArrayLike) -> Array:

@@ -13,7 +13,7 @@ HEAVY_TAILS = 100
 
 _STOPS = {
     "unfinished": ("the run did not finish", "run the same command again to resume it"),
-    "interrupted": ("the run was interrupted", "with a store, the same command resumes it"),
+    "interrupted": ("the run was interrupted", "run it again; a store keeps the samples"),
     "max_seconds": ("the time limit was reached", "raise max_seconds or loosen the tolerance"),
     "max_samples": ("the limit on samples was reached", "raise max_samples or loosen the tolerance"),
 }
@@ -71,6 +71,8 @@ def caveats(run: Run, mean: Assessment) -> Iterator[str]:
             f"{n} of {samples[term].seen} on index {term.finest}" for term, n in sorted(failed.items())
         )
         yield f"Failed samples were skipped ({places}): a source of bias that the error does not cover."
+    if not mean.variance.any():
+        yield f"No output varied in {samples[mean.summands[0]].seen:,} samples; a rarer event goes unseen."
     if not any(run.model.max_index):
         yield "The model has a single level, so the error covers no discretisation bias."
     elif run.settings.index is not None:

@@ -19,6 +19,7 @@ from fenicsuq.model import Array, Batch, Model
 from fenicsuq.sampling.points import PointSet, Stream
 
 _MOST_INPUTS_PER_BATCH = 2**20
+_LARGEST_OUTPUT = 1e70  # Its fourth power, which the kurtosis needs, is still finite.
 
 
 class Task(NamedTuple):
@@ -31,6 +32,16 @@ def split(model: Model, term: Term, gap: range, planned: int, shared: bool) -> I
     size = 1 if shared else model.batch_size(term.finest) or math.isqrt(planned - 1) + 1
     size = max(min(size, _MOST_INPUTS_PER_BATCH // max(model.dimension(term.finest), 1)), 1)
     return (Task(term, gap[start : start + size]) for start in range(0, len(gap), size))
+
+
+def _spelled(value: float) -> str:
+    return (
+        "NaN"
+        if math.isnan(value)
+        else "infinity"
+        if math.isinf(value)
+        else f"{value:.0e}, which is too large"
+    )
 
 
 @lru_cache(maxsize=1)
@@ -69,11 +80,11 @@ class Evaluator:
             raise
         except Exception as error:
             return self._after_exception(task, batch, error)
-        failed = ~np.isfinite(values).all(axis=(0, 2)) if not np.isfinite(values).all() else None
-        if failed is not None:
+        if not (usable := np.abs(values) < _LARGEST_OUTPUT).all():
+            failed = ~usable.all(axis=(0, 2))
             row = int(failed.argmax())
             if not self._settings.skip_failures:
-                cause = "it returned NaN" if np.isnan(values[:, row]).any() else "it returned infinity"
+                cause = f"it returned {_spelled(values[:, row][~usable[:, row]][0])}"
                 raise self.failure(task.term, task.samples[row], cause, batch.xi[row])
             values = np.where(failed[:, None], np.nan, values)
         return [Block(task.term, task.samples.start, values, time.perf_counter() - started)]
