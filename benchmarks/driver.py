@@ -34,9 +34,7 @@ if __name__ == "__main__":
 
     for case in [("mlmc", "random", 1.5e-3), ("mlqmc", "lattice", 5e-5), ("mlqmc", "sobol", 5e-5)]:
         samples, ours, numpy = microseconds_per_sample(*case)
-        print(
-            f"{case[1]:8}{samples:11,} samples: {ours:.2f} us each, {ours / numpy:.1f} times NumPy's normals; target 2 us"
-        )
+        print(f"{case[1]:8}{samples:11,} samples: {ours:.2f} us, {ours / numpy:.1f} x NumPy's; target 2 us")
 
     minute = ["beam", "--method", "mlmc", "--tol", 2e-6]
     one, two = (run_command(*minute, "-n", ranks)[0] for ranks in (1, 2))

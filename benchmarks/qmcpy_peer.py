@@ -109,18 +109,14 @@ def compare(name, seeds):
     finer = fq.built_in(name, terms=case.terms, degrees=case.reference_degrees)
     reference = fq.estimate(finer, case.tol / 4, index=finer.max_index, seed=1000)
     exact = reference.mean[case.output]
-    print(
-        f"{name}: reference {exact:.8f} +- {reference.rmse[case.output]:.1e} on degree {case.reference_degrees[-1]}"
-    )
+    print(f"{name}: reference {exact:.8f} +- {reference.rmse[case.output]:.1e}")
 
     command = [name, "--set", f"terms={case.terms}", "--tol", case.tol, "--seed"]
     run_command(*command, 0)  # Fills the caches.
     runs = [run_command(*command, seed) for seed in range(seeds)]
     seconds, error = summarise([(wall, found["mean"][case.output]) for wall, found in runs], exact)
     converged = sum(found["converged"] for _, found in runs)
-    print(
-        f"  fenicsuq  tol {case.tol:.1e}  realised {error:.1e}  {seconds:8.1f} s  ({converged} of {seeds} converged)"
-    )
+    print(f"  fenicsuq  tol {case.tol:.1e}  realised {error:.1e}  {seconds:8.1f} s, {converged} converged")
 
     curve = []
     for tol in case.tol * 2.0 ** np.arange(3, -3, -1):

@@ -78,7 +78,7 @@ def test_equation_6_3_gives_the_projection_of_the_coarse_meshes(cell_type, dim):
     mesh = fq.box_mesh([0.1] * dim, [0.83] * dim, [3] * dim, cell_type)
     fine, coarse = unit_grid(*(8, 20, 4)[:dim]), unit_grid(*(4, 5, 4)[:dim])
     projection = Projection(fine, intersection_volumes(mesh.refined(), fine))
-    coarsened = projection.coarsened(mesh.refined().parent_cells, len(mesh.cells), coarse)
+    coarsened = projection.coarsened(np.arange(len(mesh.cells)).repeat(2**dim), len(mesh.cells), coarse)
     np.testing.assert_allclose(
         coarsened.overlaps.toarray(), intersection_volumes(mesh, coarse).toarray(), atol=1e-15
     )

@@ -124,7 +124,7 @@ def test_a_spoiled_store_is_refused_untouched(spoil, cause, store):
     [
         (1 + 1e-12, {}, "another model"),
         (1.0, {"seed": 5}, "seed 0, not 5"),
-        (1.0, {"points": "tent"}, "points"),
+        (1.0, {"points": "sobol"}, "points"),
     ],
 )
 def test_the_store_of_another_run_is_refused_untouched(scale, options, cause, store):

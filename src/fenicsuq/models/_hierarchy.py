@@ -25,7 +25,7 @@ def chosen_hierarchy(
     if levels is not None:
         require_count("levels", levels)
     if mesh.dim != 2:
-        raise InputError(f"this model is plane, but the mesh is {mesh.dim}D; give a 2D mesh")
+        raise fq.InputError(f"this model is plane, but the mesh is {mesh.dim}D; give a 2D mesh")
     if degrees is None:
         degrees = [1] if hierarchy == "h" else list(usual_degrees)
         if hierarchy == "p" and levels:
