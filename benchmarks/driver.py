@@ -3,6 +3,7 @@
 import resource
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +37,11 @@ if __name__ == "__main__":
         samples, ours, numpy = microseconds_per_sample(*case)
         print(f"{case[1]:8}{samples:11,} samples: {ours:.2f} us, {ours / numpy:.1f} x NumPy's; target 2 us")
 
-    minute = ["beam", "--method", "mlmc", "--tol", 2e-6]
+    minute = ["slope", "--set", "terms=210", "--method", "mlmc", "--index", 3, "--tol", 3.3e-5]
     one, two = (run_command(*minute, "-n", ranks)[0] for ranks in (1, 2))
     print(f"one rank {one:.1f} s, two ranks {two:.1f} s: {one / two:.2f} times; target 1.8")
+    # Cores share caches, memory and a clock, which bounds what any program gains from the second.
+    short = [*minute[:-1], 6.6e-5]
+    with ThreadPoolExecutor(2) as pool:
+        together = max(pool.map(lambda _: run_command(*short)[0], range(2)))
+    print(f"two separate runs at once: {2 * run_command(*short)[0] / together:.2f} times the work of one")

@@ -103,17 +103,22 @@ def summarise(runs, reference):
     return seconds.mean(), np.sqrt(np.mean((means - reference) ** 2))
 
 
-def compare(name, seeds):
+def measure(name, seeds):
+    """All that is timed: the plain loop's costs, and our whole runs."""
     case = CASES[name]
-    model, costs = fq.built_in(name, terms=case.terms), plain_costs(case)
+    command = [name, "--set", f"terms={case.terms}", "--tol", case.tol, "--seed"]
+    run_command(*command, 0)  # Fills the caches.
+    return plain_costs(case), [run_command(*command, seed) for seed in range(seeds)]
+
+
+def compare(name, costs, runs):
+    case, seeds = CASES[name], len(runs)
+    model = fq.built_in(name, terms=case.terms)
     finer = fq.built_in(name, terms=case.terms, degrees=case.reference_degrees)
     reference = fq.estimate(finer, case.tol / 4, index=finer.max_index, seed=1000)
     exact = reference.mean[case.output]
     print(f"{name}: reference {exact:.8f} +- {reference.rmse[case.output]:.1e}")
 
-    command = [name, "--set", f"terms={case.terms}", "--tol", case.tol, "--seed"]
-    run_command(*command, 0)  # Fills the caches.
-    runs = [run_command(*command, seed) for seed in range(seeds)]
     seconds, error = summarise([(wall, found["mean"][case.output]) for wall, found in runs], exact)
     converged = sum(found["converged"] for _, found in runs)
     print(f"  fenicsuq  tol {case.tol:.1e}  realised {error:.1e}  {seconds:8.1f} s, {converged} converged")
@@ -142,5 +147,7 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=6)
     options = parser.parse_args()
     warnings.simplefilter("ignore", qmcpy.util.ParameterWarning)
-    for model_name in options.models:
-        compare(model_name, options.seeds)
+    timings = {name: measure(name, options.seeds) for name in options.models}
+    print("The timings are done; what follows only counts samples.", flush=True)
+    for model_name, timing in timings.items():
+        compare(model_name, *timing)
