@@ -16,6 +16,7 @@ import qmcpy
 from plain_loop import PlainBeam
 from plain_slope import PlainSlope
 from qmcpy.integrand.abstract_integrand import AbstractIntegrand
+from scipy.special import ndtri
 from timing import run_command
 
 import fenicsuq as fq
@@ -42,7 +43,7 @@ CASES = {
 
 class Levels(AbstractIntegrand):
     def __init__(self, sampler, model, output, seconds, level=None):
-        self.sampler, self.true_measure = sampler, qmcpy.Gaussian(sampler)
+        self.sampler, self.true_measure = sampler, qmcpy.Uniform(sampler)
         self.problem, self.level = (model, output, seconds), level
         self.max_level = len(seconds) - 1
         # The integrand without a level only spawns the others, which return the coarse and the fine output.
@@ -53,7 +54,7 @@ class Levels(AbstractIntegrand):
     def g(self, points):
         model, output, _ = self.problem
         xi, indices = (
-            points.reshape(-1, points.shape[-1]),
+            ndtri(points.reshape(-1, points.shape[-1])),
             [(self.level,), (self.level - 1,)][: self.level + 1],
         )
         batches = [Batch(xi[start : start + 256]) for start in range(0, len(xi), 256)]
@@ -68,9 +69,8 @@ class Levels(AbstractIntegrand):
 
 class Peer(qmcpy.CubMLQMC):
     def _update_bias_estimate(self, data):
-        """Unchanged, but that it stops at the last level, where it would ask for another."""
-        super()._update_bias_estimate(data)
-        data.bias_estimate *= data.levels <= self.levels_max
+        """It starts with all levels. Left to choose, it stops on the beam at degree 3, 1e-5 off."""
+        data.bias_estimate = 0.0
 
 
 def plain_costs(case):
@@ -93,7 +93,8 @@ def run_peer(model, case, costs, tol, seed):
     samples, set_ups = costs
     points = qmcpy.Lattice(case.terms, replications=REPLICATES, seed=seed)
     levels = Levels(points, model, case.output, samples)
-    mean, data = Peer(levels, rmse_tol=tol, n_init=FIRST_POINTS, levels_max=len(samples) - 1).integrate()
+    last = len(samples) - 1
+    mean, data = Peer(levels, rmse_tol=tol, n_init=FIRST_POINTS, levels_min=last, levels_max=last).integrate()
     return data.cost_level.sum() + set_ups[: data.levels].sum(), mean
 
 

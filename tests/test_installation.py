@@ -11,7 +11,7 @@ from support import ROOT, run_python
 def test_the_package_installs_into_an_empty_environment_and_runs_anywhere(source, tmp_path):
     if source == "wheel":
         run_python("-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT)
-    address = next(tmp_path.glob("*.whl")).as_uri() if source == "wheel" else f"git+{ROOT.as_uri()}"
+    address = next(tmp_path.glob("*.whl")).as_uri() if source == "wheel" else f"git+file://localhost{ROOT}"
     run_python("-m", "venv", tmp_path / "env")
     programs = tmp_path / "env" / "bin"
     subprocess.run([programs / "pip", "install", "--quiet", f"fenicsuq[binary] @ {address}"], check=True)

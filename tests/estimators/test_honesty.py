@@ -9,16 +9,8 @@ import fenicsuq as fq
 from fenicsuq.estimators.settings import METHODS
 
 SEEDS = range(200)
-PROBLEMS = [
-    "geometric",
-    "algebraic",
-    "vanishing",
-    "vanishing later",
-    "crossing",
-    "skewed",
-    "event",
-    "constant",
-]
+PROBLEMS = ["geometric", "algebraic", "vanishing", "vanishing later", "skewed", "constant"]
+IN_ONE_DIRECTION = ["crossing", "event"]
 
 
 def root_mean_square(values):
@@ -26,11 +18,15 @@ def root_mean_square(values):
 
 
 def case(method, problem):
-    is_quick = method in ("mlmc", "mlqmc", None) and problem not in ("vanishing later", "crossing", "event")
+    is_quick = method in ("mlmc", "mlqmc", None) and problem not in ("vanishing later", *IN_ONE_DIRECTION)
     return pytest.param(method, problem, marks=() if is_quick else pytest.mark.slow)
 
 
-@pytest.mark.parametrize(("method", "problem"), [case(m, p) for m in (*METHODS, None) for p in PROBLEMS])
+@pytest.mark.parametrize(
+    ("method", "problem"),
+    [case(m, p) for m in (*METHODS, None) for p in PROBLEMS]
+    + [case(m, p) for m in (*METHODS[:4], None) for p in IN_ONE_DIRECTION],
+)
 def test_the_mean(method, problem, record_property):
     model, tol = honesty_problem(problem, directions=2 if "mi" in str(method) else 1)
     results = [fq.estimate(model, tol, method=method, seed=seed) for seed in SEEDS]
