@@ -131,7 +131,8 @@ def compare(name, costs, runs):
             f"  CubMLQMC  tol {tol:.1e}  realised {curve[-1][1]:.1e}  {curve[-1][0]:8.1f} s, projected",
             flush=True,
         )
-        if curve[-1][1] <= error:
+        # Nearly equal will do, since a bias that both share keeps either from going much lower.
+        if curve[-1][1] <= 1.15 * error:
             break
     times, errors = np.log(curve[-2:][::-1]).T
     theirs = np.exp(np.interp(np.log(error), errors, times) if curve[-1][1] <= error else times[0])
