@@ -33,7 +33,7 @@ class Diagnosis:
 
 def diagnose(pilot: Summary, wanted: Settings, model: Model) -> Diagnosis:
     consistency = {position: _inconsistency(pilot, position) for position in pilot._mean.differences}
-    tolerance = np.maximum(wanted.tolerance(pilot._mean.value), 1e-140)
+    tolerance = wanted.goal(pilot._mean.value)
     finest, unreachable = _needed_index(pilot, tolerance, model)
     problems = [*_coupling_problems(pilot, consistency), *_rate_problems(pilot, model)]
     problems += [f"The finest level may be too coarse: {model.how_to_refine(d)}." for d in unreachable]

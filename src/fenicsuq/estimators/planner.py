@@ -26,7 +26,6 @@ _BIAS_MARGIN = 1.3
 _SAMPLING_ERROR_PER_HOPELESS_BIAS = 0.1
 _LEAST_FOR_A_VERDICT, _FAR_TOO_COARSE = 8, 3.0
 _RARE_EVENT_WARMUPS = 64
-_NO_TOLERANCE = 1e-140
 
 
 class _Patience(NamedTuple):
@@ -88,7 +87,7 @@ class Planner:
         return self._with_counts(plan, [(base, min(4 * plan.counts[base], enough))])
 
     def goal(self, now: Assessment) -> Array:
-        return np.maximum(self.settings.tolerance(now.value), _NO_TOLERANCE)
+        return self.settings.goal(now.value)
 
     def variance_budget(self, now: Assessment, tolerance: Array) -> Array:
         """All that the bias leaves. Beside a hopeless bias, a far smaller sampling error is of no use."""
@@ -158,11 +157,8 @@ class Planner:
         price = sum(
             self.cost(term) * count for term, count in finer.counts.items() if term not in plan.counts
         )
-        budgets = (
-            self.variance_budget(now, tolerance),
-            self.variance_budget(now, tolerance) + reducible**2 / 2,
-        )
-        before, after = (self._work(self.needed_counts(now, budget)) for budget in budgets)
+        budget = self.variance_budget(now, tolerance)
+        before, after = (self._work(self.needed_counts(now, budget + gain)) for gain in (0, reducible**2 / 2))
         return finer if before - after > 2 * price else None
 
     def _work(self, counts: dict[Term, float]) -> float:
@@ -193,7 +189,7 @@ class Planner:
         if not self.settings.adaptive:
             shape = self.settings.index_set or TotalDegree()
             return self._with_positions(plan, index_sets.next_set(plan.positions, shape, limit))
-        # Algorithm 1 of Robbe et al.. With many outputs, the one that gains most decides.
+        # Algorithm 1 of Robbe et al. With many outputs, the one that gains most decides.
         profits = {
             p: self._profit(p, now, tolerance)[outputs].max() for p in sorted(plan.positions - plan.old)
         }

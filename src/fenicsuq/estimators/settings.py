@@ -92,6 +92,10 @@ class Settings:
         """The error allowed on each output: the looser of the absolute and the relative tolerance."""
         return np.maximum(self.tol or 0.0, (self.rtol or 0.0) * np.abs(value))
 
+    def goal(self, value: Array) -> Array:
+        """The tolerance, kept so far above zero that one can divide by its square."""
+        return np.maximum(self.tolerance(value), 1e-140)
+
     def layout(self, max_index: Index) -> Layout:
         return Layout(self.index or max_index, "mi" in self.method, self.method in ("mc", "qmc"))
 

@@ -34,7 +34,7 @@ def outcome(run: Run, target: Assessment | None) -> str:
     if not settings.has_tolerance:
         return f"Stopped early: {cause}." if run.stop else "Took the fixed number of samples."
     tolerance = settings.tolerance(target.value)
-    worst = int(np.argmax(target.rmse / np.maximum(tolerance, 1e-140)))
+    worst = int(np.argmax(target.rmse / settings.goal(target.value)))
     names = run.outputs[run.columns(settings.target.output if settings.target else None)]
     subject = (f" of the {settings.target}" if settings.target else "") + (
         f" for {names[worst]}" if len(run.outputs) > 1 else ""

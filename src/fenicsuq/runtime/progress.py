@@ -40,7 +40,7 @@ class Progress:
     def observe(self, now: Assessment) -> None:
         if self._show and self._run.settings.has_tolerance:
             tolerance = self._run.settings.tolerance(now.value)
-            worst = np.argmax(now.rmse / np.maximum(tolerance, 1e-140))
+            worst = np.argmax(now.rmse / self._run.settings.goal(now.value))
             self._error = f"error {now.rmse[worst]:.2e}, aim {tolerance[worst]:.2e}"
 
     def close(self) -> None:
