@@ -33,9 +33,11 @@ def aquifer(size):
 
 def seconds_to_build(model):
     """What the coarse levels add to the set-up: partitions, flows, local solves, Galerkin products."""
-    model.evaluate([model.max_index], Batch(np.zeros((1, model.dimension(model.max_index)))))
+    model._simulator.evaluate(
+        [model.max_index], Batch(np.zeros((1, model._simulator.dimension(model.max_index))))
+    )
     start = time.perf_counter()
-    model.prepare([(1,), (0,)])
+    model._simulator.prepare([(1,), (0,)])
     return time.perf_counter() - start
 
 

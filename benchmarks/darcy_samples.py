@@ -21,24 +21,24 @@ SAMPLES = 3
 
 
 def sample(model, seed):
-    xi = np.random.default_rng([seed, 0]).normal(size=(1, model.dimension((0,))))
+    xi = np.random.default_rng([seed, 0]).normal(size=(1, model._simulator.dimension((0,))))
     return Batch(xi, lambda _: np.random.default_rng([seed, 1]))
 
 
 def one_size(grid, against_ldu):
     start = time.perf_counter()
     model = fq.built_in("darcy-spe10", grid=grid, levels=1)
-    model.prepare([(0,)])
+    model._simulator.prepare([(0,)])
     found = {"cells": int(np.prod(grid)), "set-up s": time.perf_counter() - start}
     tracemalloc.start()
-    model.evaluate([(0,)], sample(model, SAMPLES))
+    model._simulator.evaluate([(0,)], sample(model, SAMPLES))
     found["sample GB"] = tracemalloc.get_traced_memory()[1] / 1e9
     tracemalloc.stop()
 
-    solver, times = model._stage((0,)).solver, []
+    solver, times = model._simulator._stage((0,)).solver, []
     for seed in range(SAMPLES):
         start = time.perf_counter()
-        (values,) = model._draw([(0,)], sample(model, seed))
+        (values,) = model._simulator._draw([(0,)], sample(model, seed))
         drawn = time.perf_counter()
         solution = solver.dofs(values, 1)[:, 0]
         times.append((drawn - start, time.perf_counter() - start))

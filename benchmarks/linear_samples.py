@@ -28,19 +28,19 @@ def seconds(work, least=0.15):
 
 
 def compare(label, model, index, plain, target):
-    xi = np.random.default_rng(0).standard_normal((model.batch_size(index), model.dimension(index)))
+    simulator = model._simulator
+    xi = np.random.default_rng(0).standard_normal((simulator.batch_size(index), simulator.dimension(index)))
     expected = plain(xi[0])
     assert (
-        np.abs(model.evaluate([index], Batch(xi[:1]))[0, 0] - expected).max() < 1e-9 * np.abs(expected).max()
+        np.abs(simulator.evaluate([index], Batch(xi[:1]))[0, 0] - expected).max()
+        < 1e-9 * np.abs(expected).max()
     )
     ours, theirs = (
-        seconds(lambda: model.evaluate([index], Batch(xi))) / len(xi),
+        seconds(lambda: simulator.evaluate([index], Batch(xi))) / len(xi),
         seconds(lambda: plain(xi[0])),
     )
-    times = (
-        f"{1e3 * ours:10.4f}{1e3 * theirs:10.3f}{theirs / ours:7.1f}{target:7}{model.cost(index) / ours:9.2f}"
-    )
-    print(f"{label:34}{model.dofs(index):9}{times}", flush=True)
+    times = f"{1e3 * ours:10.4f}{1e3 * theirs:10.3f}{theirs / ours:7.1f}{target:7}{simulator.cost(index) / ours:9.2f}"
+    print(f"{label:34}{simulator.dofs(index):9}{times}", flush=True)
 
 
 def diffusion(levels):

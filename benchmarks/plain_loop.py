@@ -23,12 +23,12 @@ from fenicsuq.model import Batch
 
 class PlainLoop:
     def __init__(self, source, gaussian_field, rule):
-        self.tagged = source.to_dolfinx(MPI.COMM_SELF)
+        self.tagged = source._to_dolfinx(MPI.COMM_SELF)
         self.mesh = self.tagged.mesh
         self.dx = ufl.dx(self.mesh, degree=rule)
         element = basix.ufl.quadrature_element(source.cell_type, degree=rule)
         self.coefficient = fem.Function(fem.functionspace(self.mesh, element))
-        points = source.map_points(element.custom_quadrature()[0])[self.tagged.cell_numbers]
+        points = source._map_points(element.custom_quadrature()[0])[self.tagged.cell_numbers]
         sampler = gaussian_field.sampler(Sites(points.reshape(-1, source.dim)))
         self.modes = gaussian_field.draw([(sampler, 0)], Batch(np.eye(gaussian_field.inputs())))[0]
 

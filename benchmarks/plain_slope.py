@@ -63,7 +63,7 @@ class PlainSlope:
     def __init__(self, degree, terms=10, *, mesh="builtin:slope.geo", tolerance=1e-6, steps=100):
         self.tolerance, self.steps = tolerance, steps
         source = fq.read_mesh(mesh)
-        tagged = source.to_dolfinx(MPI.COMM_SELF)
+        tagged = source._to_dolfinx(MPI.COMM_SELF)
         domain = tagged.mesh
         space = fem.functionspace(domain, ("Lagrange", degree, (2,)))
         self.bcs = [
@@ -100,7 +100,7 @@ class PlainSlope:
         covariance, box = fq.Matern(length=(20, 14), smoothness=0.6), fq.Box((0, 0), (20, 14))
         self.field = fq.RandomField(covariance, fq.LogNormal(6e3, 300), terms=terms, box=box).on(source)
         self.sampler = self.field.sampler(
-            Sites(source.map_points(points)[tagged.cell_numbers].reshape(-1, 2))
+            Sites(source._map_points(points)[tagged.cell_numbers].reshape(-1, 2))
         )
 
     def __call__(self, xi):

@@ -58,7 +58,7 @@ class Levels(AbstractIntegrand):
             [(self.level,), (self.level - 1,)][: self.level + 1],
         )
         batches = [Batch(xi[start : start + 256]) for start in range(0, len(xi), 256)]
-        values = np.hstack([model.evaluate(indices, batch)[:, :, output] for batch in batches])
+        values = np.hstack([model._simulator.evaluate(indices, batch)[:, :, output] for batch in batches])
         return np.array([values[1] if self.level else 0 * values[0], values[0]]).reshape(
             2, *points.shape[:-1]
         )

@@ -69,14 +69,14 @@ def main():
     model, rates = fq.built_in("slope", terms=TERMS, degrees=list(TARGETS)), {}
     print(f"{'degree':>6}{'ms':>9}{'plain loop':>12}{'ratio':>7}{'target':>8}{'difference':>12}")
     for level, (degree, target) in enumerate(TARGETS.items()):
-        xi = np.random.default_rng(0).standard_normal((model.batch_size((level,)), TERMS))
+        xi = np.random.default_rng(0).standard_normal((model._simulator.batch_size((level,)), TERMS))
         ours, outputs = timed(model.evaluate, [(level,)], Batch(xi))
         plain, expected = timed(PlainSlope(degree, TERMS), xi[0], repeats=3 if degree < 7 else 2)
         ours, difference = ours / len(xi), np.abs(outputs[0, 0] / expected - 1).max()
         print(
             f"{degree:6}{1e3 * ours:9.2f}{1e3 * plain:12.0f}{plain / ours:7.0f}{target:8}{difference:12.0e}"
         )
-        rates[degree] = kernel_rates(model._stage((level,)).solver)
+        rates[degree] = kernel_rates(model._simulator._stage((level,)).solver)
     print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB (target: under 2)")
 
     square = np.ones((1000, 1000))

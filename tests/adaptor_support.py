@@ -47,12 +47,16 @@ def plate(level, k, source=1.0, edge=0.0, point=(0.5, 0.5)):
 
 
 def inputs(model, index, samples, seed=0):
-    return np.random.default_rng(seed).standard_normal((samples, model.dimension(index)))
+    return np.random.default_rng(seed).standard_normal((samples, model._simulator.dimension(index)))
 
 
 def solve(model, index=None, samples=None, seed=0):
     """The outputs of some samples, or of zero inputs, on an index: by default the finest."""
     index = model.max_index if index is None else index
-    xi = np.zeros((1, model.dimension(index))) if samples is None else inputs(model, index, samples, seed)
-    outputs = model.evaluate([index], Batch(xi))[0]
+    xi = (
+        np.zeros((1, model._simulator.dimension(index)))
+        if samples is None
+        else inputs(model, index, samples, seed)
+    )
+    outputs = model._simulator.evaluate([index], Batch(xi))[0]
     return outputs[0] if samples is None else outputs

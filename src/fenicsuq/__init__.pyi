@@ -2,6 +2,7 @@ from .api import check as check
 from .api import estimate as estimate
 from .api import load as load
 from .api import replay as replay
+from .api import solve as solve
 from .errors import InputError as InputError
 from .errors import SampleError as SampleError
 from .errors import StoreError as StoreError

@@ -13,7 +13,7 @@ from fenicsuq.estimators.index_sets import IndexSet
 from fenicsuq.estimators.settings import Settings
 from fenicsuq.estimators.targets import Target
 from fenicsuq.estimators.terms import Term
-from fenicsuq.model import Array, Index, Model
+from fenicsuq.model import Array, Batch, Index, Model, output_names, simulator_of
 from fenicsuq.result import Check, Result
 from fenicsuq.runtime.evaluation import Evaluator, Task
 from fenicsuq.runtime.launch import checked_world
@@ -74,9 +74,9 @@ def estimate(
     ranks_per_sample: how many ranks solve one sample together, for all levels or for each.
     progress: report on standard error; by default if that is a terminal.
     """
-    _require_model(model)
+    simulator = simulator_of(model)
     rule, sampling = choices.choose_sampling(method, points, shifts, growth, model.max_index)
-    if index is None and (samples is not None or model.finest_is_target):
+    if index is None and (samples is not None or simulator.finest_is_target):
         index = model.max_index
     settings = Settings(
         **sampling,
@@ -97,20 +97,28 @@ def estimate(
     groups = list(ranks_per_sample) if isinstance(ranks_per_sample, Sequence) else [ranks_per_sample]
     for size in groups or [0]:
         require_count("ranks_per_sample", size)
-    if max(groups) > 1 and not model.can_share_samples:
+    if max(groups) > 1 and not simulator.can_share_samples:
         raise InputError(
             f"the model {model.name!r} solves each sample on one rank; leave out ranks_per_sample"
         )
     if not (comm is None or hasattr(comm, "Dup")):
         raise InputError(f"comm must be a communicator of mpi4py, not {comm!r}")
     how = Execution(store, checked_world() if comm is None else comm, groups, progress)
-    return Result(execute(model, settings, rule, how))
+    return Result(execute(simulator, settings, rule, how))
 
 
 def load(store: str | PathLike[str]) -> Result:
     """The result in a store, with all its samples. Needs neither the model nor DOLFINx."""
     with Store(store, write=False) as opened:
         return Result(opened.load(np.inf))
+
+
+def solve(model: Model, index: Sequence[int] | int | None = None) -> dict[str, float]:
+    """The outputs by name of one solve with all inputs 0, by default on the finest index."""
+    simulator = simulator_of(model)
+    chosen = choices.choose_index(model.max_index if index is None else index, model.max_index)
+    values = simulator.evaluate([chosen], Batch(np.zeros((1, simulator.dimension(chosen)))))[0, 0]
+    return dict(zip(output_names(simulator.output_names(), len(values)), values.tolist(), strict=True))
 
 
 def replay(
@@ -124,7 +132,7 @@ def replay(
     shifts: int | None = None,
 ) -> dict[Index, Array]:
     """Solve one sample of a run again, unguarded: its outputs on `index` and on each coarser partner."""
-    _require_model(model)
+    simulator = simulator_of(model)
     require_count("sample", sample, least=0)
     rule, sampling = choices.choose_sampling(method, points, shifts, None, model.max_index)
     settings = Settings(**sampling, seed=seed, samples=1)
@@ -134,8 +142,8 @@ def replay(
         term = Term.plain(finest)
     elif term.finest != finest:
         raise InputError(f"{settings.method} never visits the index {finest}; name the method of the run")
-    batch = Evaluator(model, settings, rule).batch(Task(term, range(sample, sample + 1)))
-    return dict(zip(term.indices, model.evaluate(term.indices, batch)[:, 0], strict=True))
+    batch = Evaluator(simulator, settings, rule).batch(Task(term, range(sample, sample + 1)))
+    return dict(zip(term.indices, simulator.evaluate(term.indices, batch)[:, 0], strict=True))
 
 
 def check(
@@ -153,7 +161,7 @@ def check(
     It takes `samples` on each level up to `index`, by default the first four. The costs are for the
     tolerance, by default a relative one of 1e-3.
     """
-    _require_model(model)
+    simulator = simulator_of(model)
     require_count("samples", samples, least=32)
     if tol is None and rtol is None:
         rtol = 1e-3
@@ -164,12 +172,4 @@ def check(
     # Eight shifts: the same samples then show both the variance and what a lattice gains on it.
     method = "miqmc" if is_multi_index else "mlqmc"
     pilot = estimate(model, method=method, index=index, samples=samples, shifts=8, seed=seed, comm=comm)
-    return Check(**vars(diagnose(pilot, wanted, model)))
-
-
-def _require_model(model: Any) -> None:
-    if not isinstance(model, Model):
-        kind = type(model).__name__
-        raise InputError(
-            f"expected a model, not a {kind}; make one with ufl_model, FunctionModel or built_in"
-        )
+    return Check(**vars(diagnose(pilot, wanted, simulator)))

@@ -3,6 +3,7 @@
 import dis
 import inspect
 from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from fenicsuq.cache import digest
 from fenicsuq.errors import InputError, require_count
-from fenicsuq.model import Array, Batch, Curve, Index, Model, as_index
+from fenicsuq.model import Array, Batch, Curve, Index, Model, Simulator, as_index
 from fenicsuq.sampling.inputs import Inputs
 
 _MOST_INPUTS = 10**8
@@ -36,7 +37,7 @@ class FunctionModel(Model):
         max_index: Sequence[int] | int = (0,),
         cost: Callable[[Index], float] | None = None,
         *,
-        inputs: Inputs = Model.inputs,
+        inputs: Inputs = Simulator.inputs,
         outputs: Sequence[str] | None = None,
         curve: Curve | None = None,
         name: str | None = None,
@@ -44,17 +45,37 @@ class FunctionModel(Model):
     ):
         if not callable(f) or not (cost is None or callable(cost)):
             raise InputError("f must be a function f(index, xi), and cost a function cost(index)")
-        if not hasattr(inputs, "from_uniform"):
+        if not isinstance(inputs, Inputs):
             raise InputError("inputs must be NormalInputs(), TruncatedNormalInputs() or UniformInputs()")
         if batch_size is not None:
             require_count("batch_size", batch_size)
-        self._function, self._dimension, self._cost = f, dimension, cost
-        self._outputs = [outputs] if isinstance(outputs, str) else outputs
-        self._batch_size = batch_size
-        self.max_index = as_index("max_index", max_index)
-        self.inputs, self.curve = inputs, curve
-        self.name = name or str(getattr(f, "__name__", "model")).strip("<>")
-        self.dimension((0,) * len(self.max_index))
+        simulator = _FunctionSimulator(
+            f,
+            dimension,
+            cost,
+            [outputs] if isinstance(outputs, str) else outputs,
+            batch_size,
+            max_index=as_index("max_index", max_index),
+            inputs=inputs,
+            curve=curve,
+            name=name or str(getattr(f, "__name__", "model")).strip("<>"),
+        )
+        simulator.dimension((0,) * len(simulator.max_index))
+        super().__init__(simulator)
+
+
+@dataclass(eq=False)
+class _FunctionSimulator(Simulator):
+    _function: Callable[[Index, Array], ArrayLike]
+    _dimension: int | Callable[[Index], int]
+    _cost: Callable[[Index], float] | None
+    _outputs: Sequence[str] | None
+    _batch_size: int | None
+    _: KW_ONLY
+    max_index: Index
+    inputs: Inputs
+    curve: Curve | None
+    name: str
 
     def dimension(self, index: Index) -> int:
         dimension = self._dimension(index) if callable(self._dimension) else self._dimension
@@ -98,7 +119,7 @@ class FunctionModel(Model):
     def _probe(self, index: Index) -> list[str]:
         uniform = np.random.default_rng(0).uniform(0.2, 0.8, (2, self.dimension(index)))
         try:
-            return [f"{x:.8g}" for x in self._evaluate_one(index, self.inputs.from_uniform(uniform)).flat]
+            return [f"{x:.8g}" for x in self._evaluate_one(index, self.inputs._from_uniform(uniform)).flat]
         except Exception:  # The run itself reports a function that fails, with the sample.
             return []
 

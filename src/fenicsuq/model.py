@@ -60,8 +60,8 @@ class Curve:
     y_label: str
 
 
-class Model(ABC):
-    """Outputs as functions of random inputs, on a grid of discretisations from zero to `max_index`.
+class Simulator(ABC):
+    """What the driver sees of a model: outputs as functions of inputs, on indices from zero to `max_index`.
 
     Only `prepare` and `evaluate` may communicate, and only over the communicator they are given:
     every method can be called on one rank alone.
@@ -133,3 +133,31 @@ class Model(ABC):
     def how_to_refine(self, direction: int) -> str:
         """What the user must do when a direction ends too coarse, such as 'add a higher degree'."""
         return f"raise max_index[{direction}] above {self.max_index[direction]}"
+
+
+class Model:
+    """What `estimate` takes. `ufl_model`, `FunctionModel` and `built_in` make one."""
+
+    def __init__(self, simulator: Simulator):
+        self._simulator = simulator
+
+    @property
+    def name(self) -> str:
+        return self._simulator.name
+
+    @property
+    def max_index(self) -> Index:
+        """The finest index in each direction."""
+        return self._simulator.max_index
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name!r} with indices up to {self.max_index}>"
+
+
+def simulator_of(model: Any) -> Simulator:
+    if not isinstance(model, Model):
+        kind = type(model).__name__
+        raise InputError(
+            f"expected a model, not a {kind}; make one with ufl_model, FunctionModel or built_in"
+        )
+    return model._simulator

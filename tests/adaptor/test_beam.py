@@ -27,11 +27,20 @@ def test_published_deflections(hierarchy, millimetres):
 
 def test_unknowns_and_points_of_tables_1_and_3():
     by_degree, by_mesh = fq.built_in("beam"), fq.built_in("beam", hierarchy="h")
-    assert [by_degree.dofs((p,)) for p in range(8)] == [210, 738, 1586, 2754, 4242, 6050, 8178, 10626]
-    assert [by_mesh.dofs((h,)) for h in range(4)] == [210, 738, 2754, 10626]
+    assert [by_degree._simulator.dofs((p,)) for p in range(8)] == [
+        210,
+        738,
+        1586,
+        2754,
+        4242,
+        6050,
+        8178,
+        10626,
+    ]
+    assert [by_mesh._simulator.dofs((h,)) for h in range(4)] == [210, 738, 2754, 10626]
 
     def points(model):
-        return [len(size.field_points) for size in model._levels.sizes.values()]
+        return [len(size.field_points) for size in model._simulator._levels.sizes.values()]
 
     assert points(by_degree)[:4] == [9, 25, 49, 81]
     assert points(fq.built_in("beam", rules="rich")) == [25, 81, 121, 225, 289, 441, 625, 729]
@@ -39,7 +48,7 @@ def test_unknowns_and_points_of_tables_1_and_3():
 
 @pytest.mark.parametrize(("terms", "percent"), [(78, 92), (586, 98)])
 def test_shares_of_variance(terms, percent):
-    (note,) = fq.built_in("beam", terms=terms).notes
+    (note,) = fq.built_in("beam", terms=terms)._simulator.notes
     assert float(re.search(r"([\d.]+) %", note)[1]) == pytest.approx(percent, abs=0.5)
 
 

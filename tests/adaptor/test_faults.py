@@ -126,13 +126,13 @@ def test_a_sample_shared_by_two_ranks_equals_that_of_one(function):
 from adaptor.test_routes import model_of, {function}
 one = model_of({function})
 xi = inputs(one, (0,), 2)
-shared, alone = (one.evaluate([(0,)], Batch(xi, comm=comm)) for comm in (MPI.COMM_WORLD, None))
+shared, alone = (one._simulator.evaluate([(0,)], Batch(xi, comm=comm)) for comm in (MPI.COMM_WORLD, None))
 np.testing.assert_allclose(shared, alone, rtol=1e-9)
-assert one._stage((0,), MPI.COMM_WORLD).level.comm.size == 2
+assert one._simulator._stage((0,), MPI.COMM_WORLD).level.comm.size == 2
 
 unreduced = fq.ufl_model(fq.h_hierarchy(square(), 1))(lambda level: lambda: dict(rank=level.comm.rank))
 try:
-    unreduced.evaluate([(0,)], Batch(np.empty((1, 0)), comm=MPI.COMM_WORLD))
+    unreduced._simulator.evaluate([(0,)], Batch(np.empty((1, 0)), comm=MPI.COMM_WORLD))
 except fq.InputError as error:
     print(error)
 """

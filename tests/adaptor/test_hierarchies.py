@@ -75,10 +75,10 @@ def test_fields_are_evaluated_at_the_schemes_points(evaluation):
         return lambda: {"moment": fem.assemble_scalar(form)}
 
     size, bound = levels.sizes[0,], field.on(mesh)
-    sampler = bound.sampler(Sites(mesh.map_points(size.field_points).reshape(-1, 2)))
+    sampler = bound.sampler(Sites(mesh._map_points(size.field_points).reshape(-1, 2)))
     values = bound.draw([(sampler, 0)], Batch(inputs(moment, (0,), 1)))[0].reshape(len(mesh.cells), -1)
     points, weights = size.rule
-    expected = 2 * mesh.volumes @ (values * mesh.map_points(points)[..., 0]) @ weights
+    expected = 2 * mesh.volumes @ (values * mesh._map_points(points)[..., 0]) @ weights
     assert solve(moment, (0,), 1).item() == pytest.approx(expected, rel=1e-12)
 
 
@@ -100,9 +100,9 @@ def test_fine_levels_are_not_built_for_their_size_cost_or_fingerprint():
         built.append(level)
         return plate(level, k)
 
-    assert model.dofs((8,)) == (3 * 2**8 + 1) ** 2
-    assert model.cost((8,)) > 3 * model.cost((7,))
-    assert model.fingerprint() and model.describe((8,)) == "1,179,648 cells"
+    assert model._simulator.dofs((8,)) == (3 * 2**8 + 1) ** 2
+    assert model._simulator.cost((8,)) > 3 * model._simulator.cost((7,))
+    assert model._simulator.fingerprint() and model._simulator.describe((8,)) == "1,179,648 cells"
     assert len(built) == 1
 
 

@@ -43,7 +43,13 @@ def test_every_kind_of_output():
             "largest": lambda: uh.x.array.max(),
         }
     )
-    assert model.output_names()[:5] == ["points[0]", "points[1]", "gradient[0]", "gradient[1]", "root"]
+    assert model._simulator.output_names()[:5] == [
+        "points[0]",
+        "points[1]",
+        "gradient[0]",
+        "gradient[1]",
+        "root",
+    ]
     assert solve(model) == pytest.approx([2.4, 6, 2, -1, np.sqrt(0.8), 1, 2.5, 3], rel=1e-12)
 
 

@@ -113,7 +113,7 @@ def test_routes_agree(function, levels):
     general, batched = solve(model_of(function, "general", levels), samples=11), solve(model, samples=11)
     np.testing.assert_allclose(batched, general, rtol=1e-9)
     assert np.ptp(general, axis=0).min() > 1e-4
-    solver = model._stage(model.max_index).solver
+    solver = model._simulator._stage(model.max_index).solver
     assert "_general" not in vars(solver)
     assert {*solver._outputs._matrices, *solver._outputs._batched} == set(solver._outputs._given)
 
@@ -159,7 +159,7 @@ def test_an_indefinite_sample_among_definite_ones_takes_the_general_route():
 
     batched = model("batched")
     np.testing.assert_allclose(solve(batched, samples=12), solve(model("general"), samples=12), rtol=1e-9)
-    assert "_general" in vars(batched._stage((0,)).solver)
+    assert "_general" in vars(batched._simulator._stage((0,)).solver)
 
 
 def test_wrong_tables_are_caught(monkeypatch):
@@ -196,9 +196,11 @@ def test_large_systems_are_solved_one_at_a_time(monkeypatch):
 def test_a_sample_does_not_depend_on_its_batch(function):
     model = model_of(function)
     xi = inputs(model, (0,), 300)
-    together = model.evaluate([(0,)], Batch(xi))[0]
+    together = model._simulator.evaluate([(0,)], Batch(xi))[0]
     for rows in (slice(0, 1), slice(295, 300)):
-        np.testing.assert_allclose(model.evaluate([(0,)], Batch(xi[rows]))[0], together[rows], rtol=1e-12)
+        np.testing.assert_allclose(
+            model._simulator.evaluate([(0,)], Batch(xi[rows]))[0], together[rows], rtol=1e-12
+        )
 
 
 @pytest.mark.parametrize("route", ["general", "batched"])
@@ -236,7 +238,7 @@ def test_stokes_flow_with_conditions_on_a_part_of_a_mixed_space():
 
     pressure, viscosity = solve(channel, samples=3).T
     np.testing.assert_allclose(pressure, 2 * viscosity, rtol=1e-9)
-    assert channel.dofs((1,)) == 2 * 13**2 + 7**2
+    assert channel._simulator.dofs((1,)) == 2 * 13**2 + 7**2
 
 
 def test_a_problem_without_a_solution_says_so():
@@ -290,7 +292,7 @@ def test_a_boundary_function_that_compares_with_a_parameter_follows_the_samples(
         return on_left(level, a, load, lambda x: np.where(t.value + 0 * x[0] > 2, 1.0, 0.0))
 
     model = model_of(switched, route)
-    values = model.evaluate([(0,)], Batch(inputs(model, (0,), 16)))[0, :, 0]
+    values = model._simulator.evaluate([(0,)], Batch(inputs(model, (0,), 16)))[0, :, 0]
     assert set(values.round(9)) == {0, 1}
 
 
@@ -304,7 +306,7 @@ def test_a_constant_that_changes_after_the_set_up_is_refused():
 
     model = model_of(loaded)
     batch = Batch(inputs(model, (0,), 1))
-    model.evaluate([(0,)], batch)
+    model._simulator.evaluate([(0,)], batch)
     made[0].value = 2.0
     with pytest.raises(fq.InputError, match="changed after its set-up"):
-        model.evaluate([(0,)], batch)
+        model._simulator.evaluate([(0,)], batch)

@@ -74,15 +74,15 @@ def test_each_list_of_terms_is_a_direction():
 
     both = model([2, 4], [1, 3, 5])
     assert both.max_index == (1, 1, 2)
-    assert both.direction_names() == ["mesh", "terms of a", "terms of b"]
-    assert both.describe((1, 0, 2)) == "128 cells, 2 terms of a, 5 terms of b"
-    assert [both.dimension(index) for index in [(0, 0, 0), (0, 1, 0), (1, 1, 2)]] == [3, 5, 9]
-    assert both.cost((1, 1, 2)) > both.cost((1, 0, 0))
+    assert both._simulator.direction_names() == ["mesh", "terms of a", "terms of b"]
+    assert both._simulator.describe((1, 0, 2)) == "128 cells, 2 terms of a, 5 terms of b"
+    assert [both._simulator.dimension(index) for index in [(0, 0, 0), (0, 1, 0), (1, 1, 2)]] == [3, 5, 9]
+    assert both._simulator.cost((1, 1, 2)) > both._simulator.cost((1, 0, 0))
 
     # The far more variable field takes the first four inputs, and fewer terms are more terms set to zero.
     xi = inputs(both, (1, 1, 2), 3)
-    full, fewer = both.evaluate([(1, 1, 2), (1, 0, 1)], Batch(xi))
-    (zeroed,) = both.evaluate([(1, 1, 2)], Batch(xi * [1, 1, 0, 0, 1, 1, 1, 0, 0]))
+    full, fewer = both._simulator.evaluate([(1, 1, 2), (1, 0, 1)], Batch(xi))
+    (zeroed,) = both._simulator.evaluate([(1, 1, 2)], Batch(xi * [1, 1, 0, 0, 1, 1, 1, 0, 0]))
     np.testing.assert_allclose(fewer, zeroed, rtol=1e-12)
     assert np.abs(full - fewer)[:, 0].min() > 1e-5
 
@@ -108,10 +108,10 @@ def test_white_noise_follows_its_sample_through_the_chunks():
     model = fq.ufl_model(fq.h_hierarchy(square(24), 1), k=fq.SPDEField(COVARIANCE, fq.LogNormal(1, 0.5)))(
         plate
     )
-    xi = np.zeros((70, model.dimension((0,))))
-    assert model._chunk((0,)) < len(xi)
-    (together,) = model.evaluate([(0,)], Batch(xi, np.random.default_rng))
-    (last,) = model.evaluate([(0,)], Batch(xi[:1], lambda row: np.random.default_rng(69)))
+    xi = np.zeros((70, model._simulator.dimension((0,))))
+    assert model._simulator._chunk((0,)) < len(xi)
+    (together,) = model._simulator.evaluate([(0,)], Batch(xi, np.random.default_rng))
+    (last,) = model._simulator.evaluate([(0,)], Batch(xi[:1], lambda row: np.random.default_rng(69)))
     np.testing.assert_allclose(together[69:], last, rtol=1e-12)
     assert len(np.unique(together[:, 0])) == 70
 
@@ -159,15 +159,15 @@ def test_the_fingerprint_sees_all_that_decides_the_outputs():
         own_loop(1.0),
         own_loop(1.001),
     ]
-    assert len({model.fingerprint() for model in models}) == len(models)
+    assert len({model._simulator.fingerprint() for model in models}) == len(models)
 
 
 def test_the_fingerprint_allows_a_finer_level_and_another_route():
     solved = plate_model(fq.h_hierarchy(square(), 5), options={"route": "general"})
     solve(solved, (0,), 1)
-    assert solved.fingerprint() == plate_model().fingerprint()
+    assert solved._simulator.fingerprint() == plate_model()._simulator.fingerprint()
     fewer, more = (plate_model(fq.p_hierarchy(square(), degrees)) for degrees in ([1, 3], [1, 3, 5]))
-    assert fewer.fingerprint() == more.fingerprint()
+    assert fewer._simulator.fingerprint() == more._simulator.fingerprint()
 
 
 def test_the_fingerprint_is_the_same_in_every_process():
@@ -177,11 +177,14 @@ from adaptor_support import *
 def model():
     return fq.ufl_model(fq.h_hierarchy(square(), 2), a=2.0, b=3.0, c=5.0, k=lognormal())(
         lambda level, a, b, c, k: plate(level, (a + b) * k + b * c + a * c))
-print(*{model().fingerprint() for _ in range(30)})
+print(*{model()._simulator.fingerprint() for _ in range(30)})
 """
     (theirs,) = run_python("-c", script, cwd=ROOT / "tests").stdout.split()
     model = fq.ufl_model(LEVELS, a=2.0, b=3.0, c=5.0, k=lognormal())
-    assert theirs == model(lambda level, a, b, c, k: plate(level, (a + b) * k + b * c + a * c)).fingerprint()
+    assert (
+        theirs
+        == model(lambda level, a, b, c, k: plate(level, (a + b) * k + b * c + a * c))._simulator.fingerprint()
+    )
 
 
 def with_conditions(conditions):

@@ -61,8 +61,8 @@ def flow_model(mesh, k, background=uniform, outputs=None):
 
 
 def on_all_levels(model, samples=1, scale=1.0):
-    xi = scale * np.random.default_rng(3).normal(size=(samples, model.dimension((2,))))
-    return model.evaluate([(2,), (1,), (0,)], Batch(xi, lambda row: np.random.default_rng(row)))
+    xi = scale * np.random.default_rng(3).normal(size=(samples, model._simulator.dimension((2,))))
+    return model._simulator.evaluate([(2,), (1,), (0,)], Batch(xi, lambda row: np.random.default_rng(row)))
 
 
 def assembled(system, local):
@@ -99,8 +99,8 @@ def test_agglomerates_are_connected_nested_and_within_subdomains(cell_type):
 @pytest.mark.parametrize("depth", [0, 1])
 def test_coarse_spaces_commute_hold_the_constants_and_are_galerkin(cell_type, depth):
     model = flow_model(jittered_box(cell_type), ONE, rough)
-    model.prepare([(0,)])
-    levels = model._coarsest[1]._coarse_levels
+    model._simulator.prepare([(0,)])
+    levels = model._simulator._coarsest[1]._coarse_levels
     fine, labels = levels.spaces[depth], np.zeros(len(levels.spaces[depth].volumes), dtype=int)
     labels[levels._labels[depth]] = levels._labels[depth + 1]
 
@@ -192,9 +192,9 @@ from mpi4py import MPI
 tests = runpy.run_path({__file__!r})
 field = fq.SPDEField(fq.Matern(0.5, 1.0), fq.LogNormal(1, 1))
 model = tests["flow_model"](tests["jittered_box"]("triangle"), field)
-xi = np.random.default_rng(0).normal(size=(2, model.dimension((2,))))
+xi = np.random.default_rng(0).normal(size=(2, model._simulator.dimension((2,))))
 batches = [tests["Batch"](xi, np.random.default_rng, comm) for comm in (None, MPI.COMM_WORLD)]
-np.testing.assert_allclose(*(model.evaluate([(2,), (1,)], batch) for batch in batches), rtol=1e-6)
+np.testing.assert_allclose(*(model._simulator.evaluate([(2,), (1,)], batch) for batch in batches), rtol=1e-6)
 """
     run_python("-c", script, ranks=2)
 
@@ -206,7 +206,9 @@ def test_requests_that_cannot_be_served():
     with pytest.raises(fq.InputError, match="factors must be 2 numbers"):
         fq.agglomerated_hierarchy(mesh, 3, factors=[8])
     with pytest.raises(fq.InputError, match="'square' must be linear"):
-        flow_model(mesh, ONE, outputs=lambda u, p: {"square": fq.at(p * p, (0.3, 0.3))}).prepare([(0,)])
+        flow_model(mesh, ONE, outputs=lambda u, p: {"square": fq.at(p * p, (0.3, 0.3))})._simulator.prepare(
+            [(0,)]
+        )
 
 
 @pytest.mark.parametrize(("contrast", "is_iterative"), [(0, True), (3, False)])
@@ -216,4 +218,4 @@ def test_agglomerates_iterate_only_where_a_trial_converges_soon(contrast, is_ite
     monkeypatch.setattr("fenicsuq.fem.mixed.hybrid.iteration_seconds", lambda *_: 1.0)
     model = flow_model(jittered_box("triangle"), SMOOTH, lambda mesh: rough(mesh) ** (contrast / 3))
     assert np.isfinite(on_all_levels(model)).all()
-    assert (model._stage((1,)).solver.hybrid.iterations > 0) == is_iterative
+    assert (model._simulator._stage((1,)).solver.hybrid.iterations > 0) == is_iterative

@@ -11,7 +11,9 @@ from fenicsuq.model import Batch
 def medians(model):
     """(levels, outputs) with all inputs zero, from the finest level down."""
     indices = [(level,) for level in range(model.max_index[0], -1, -1)]
-    return model.evaluate(indices, Batch(np.zeros((1, model.dimension(model.max_index)))))[:, 0]
+    return model._simulator.evaluate(
+        indices, Batch(np.zeros((1, model._simulator.dimension(model.max_index))))
+    )[:, 0]
 
 
 @pytest.mark.parametrize("hierarchy", ["geometric", "agglomerated"])
@@ -36,8 +38,8 @@ def test_layers_give_the_harmonic_and_the_arithmetic_mean(tmp_path, axis, hierar
 
 def test_spe10_has_the_unknowns_of_its_grid_and_says_when_it_has_no_data():
     model = fq.built_in("darcy-spe10", grid=(12, 22, 17))
-    assert model.dofs(model.max_index) == 12 * 22 * 17 + 13 * 22 * 17 + 12 * 23 * 17 + 12 * 22 * 18
-    assert "No permeability file" in model.notes[0]
+    assert model._simulator.dofs(model.max_index) == 12 * 22 * 17 + 13 * 22 * 17 + 12 * 23 * 17 + 12 * 22 * 18
+    assert "No permeability file" in model._simulator.notes[0]
 
 
 def test_spe10_model_1_lies_between_its_bounds_and_converges():

@@ -57,12 +57,12 @@ def darcy(
 
 
 def batch_of(model, samples=3):
-    return Batch(np.random.default_rng(2).normal(size=(samples, model.dimension((0,)))))
+    return Batch(np.random.default_rng(2).normal(size=(samples, model._simulator.dimension((0,)))))
 
 
 def assembled_solution(model, values, row):
     """From DOLFINx's assembly of the user's forms, and SuperLU."""
-    level, problem, _ = model._coarsest
+    level, problem, _ = model._simulator._coarsest
     level._assign(values, row)
     walls = np.setdiff1d(
         level._dolfinx.facets("boundary"), np.r_[*map(level._dolfinx.facets, ("left", "right"))]
@@ -76,12 +76,12 @@ def assembled_solution(model, values, row):
 
 
 def check_against_assembly(model):
-    solver, (values,) = model._stage((0,)).solver, model._draw([(0,)], batch_of(model))
+    solver, (values,) = model._simulator._stage((0,)).solver, model._simulator._draw([(0,)], batch_of(model))
     expected = np.column_stack([assembled_solution(model, values, row) for row in range(3)])
     for method in ("direct", "iterative"):
         solver.hybrid = HybridSolver(solver.hybrid.system, 1e-12, method)
         assert solver.dofs(values, 3) == pytest.approx(expected, abs=1e-10)
-    assert len(expected) == model.dofs((0,))
+    assert len(expected) == model._simulator.dofs((0,))
 
 
 slow = pytest.mark.slow
@@ -131,7 +131,7 @@ def test_other_permeabilities(options):
 
 def test_mass_is_conserved_in_every_cell():
     model = darcy(distorted_box("triangle", 4))
-    stage, (values,) = model._stage((2,)), model._draw([(2,)], batch_of(model, 1))
+    stage, (values,) = model._simulator._stage((2,)), model._simulator._draw([(2,)], batch_of(model, 1))
     level, flux = stage.level, stage.solver.solution(values)["flux"]
     cell = ufl.TestFunction(level.function_space(("DG", 0)))
     imbalance = fem.assemble_vector(level.compile((ufl.div(flux) - level.x[0]) * cell * level.dx)).array
@@ -142,7 +142,10 @@ def test_mass_is_conserved_in_every_cell():
 def test_iterations_stay_level_under_refinement(cell_type, most):
     model, counts = darcy(distorted_box(cell_type, 6 if cell_type == "hexahedron" else 3)), []
     for index in [(1,), (2,)]:
-        solver, (values,) = model._stage(index).solver, model._draw([index], batch_of(model, 1))
+        solver, (values,) = (
+            model._simulator._stage(index).solver,
+            model._simulator._draw([index], batch_of(model, 1)),
+        )
         solver.hybrid = HybridSolver(solver.hybrid.system, method="iterative")
         solver.dofs(values, 1)
         counts.append(solver.hybrid.iterations)
@@ -153,7 +156,7 @@ def test_iterations_stay_level_under_refinement(cell_type, most):
 @pytest.mark.parametrize("value", [-1.0, 0.0, np.nan])
 def test_a_senseless_permeability_fails_its_sample_alone(method, value):
     model = darcy(distorted_box("triangle", 4))
-    solver = model._stage((0,)).solver
+    solver = model._simulator._stage((0,)).solver
     solver.hybrid = HybridSolver(solver.hybrid.system, method=method)
     k = np.ones((3, 32, 1))
     k[1, :20] = value
@@ -170,8 +173,9 @@ from mpi4py import MPI
 tests = runpy.run_path({__file__!r})
 model = tests["darcy"](tests["distorted_box"]("tetrahedron"))
 batch = tests["batch_of"](model)
-alone, together = (model.evaluate([(1,), (0,)], replace(batch, comm=comm)) for comm in (None, MPI.COMM_WORLD))
-assert model._stage((1,), MPI.COMM_WORLD).solver.hybrid.iterations > 0
+evaluate = model._simulator.evaluate
+alone, together = (evaluate([(1,), (0,)], replace(batch, comm=comm)) for comm in (None, MPI.COMM_WORLD))
+assert model._simulator._stage((1,), MPI.COMM_WORLD).solver.hybrid.iterations > 0
 np.testing.assert_allclose(together, alone, rtol=1e-7)
 """
     run_python("-c", script, ranks=2)
@@ -191,4 +195,4 @@ np.testing.assert_allclose(together, alone, rtol=1e-7)
 )
 def test_forms_that_are_not_darcy_are_refused(options, message):
     with pytest.raises(fq.InputError, match=message):
-        darcy(distorted_box("triangle", 4), **options).prepare([(0,)])
+        darcy(distorted_box("triangle", 4), **options)._simulator.prepare([(0,)])

@@ -8,7 +8,9 @@ FEW_TERMS = {"conductor_terms": [4, 8], "insulator_terms": [64, 128]}
 
 
 def solve(model, index, xi=0.0):
-    return model.evaluate([index], Batch(np.full((1, model.dimension(index)), xi)))[0, 0]
+    return model._simulator.evaluate([index], Batch(np.full((1, model._simulator.dimension(index)), xi)))[
+        0, 0
+    ]
 
 
 def test_constant_conductivities_converge_to_the_checked_value():
@@ -22,9 +24,9 @@ def test_constant_conductivities_converge_to_the_checked_value():
 def test_the_finest_index():
     model = fq.built_in("heat-exchanger")
     assert model.max_index == (10, 7, 7)
-    assert model.dimension(model.max_index) == 512 + 8192
+    assert model._simulator.dimension(model.max_index) == 512 + 8192
     assert solve(model, model.max_index)[0] == pytest.approx(72.99, abs=0.01)
-    growth = np.diff(np.log2([model.dofs((level, 0, 0)) for level in range(2, 11)]))
+    growth = np.diff(np.log2([model._simulator.dofs((level, 0, 0)) for level in range(2, 11)]))
     np.testing.assert_allclose(growth, 1, atol=0.15)
 
 
@@ -35,7 +37,7 @@ def test_the_whole_field_is_on_one_mesh_for_all_levels():
     outputs = [solve(model, (level, 0, 0)) for level in (0, 4)]
     for at_point, *field in outputs:
         assert field[hottest] == pytest.approx(at_point)
-        np.testing.assert_allclose(np.take(field, mesh.vertices_in("outside")), 20)
+        np.testing.assert_allclose(np.take(field, mesh._vertices_in("outside")), 20)
     assert abs(outputs[0] - outputs[1]).mean() < 2
 
 

@@ -23,11 +23,11 @@ def test_refinement_is_nested_conforming_and_keeps_groups(cell_type):
     assert fine.volumes == pytest.approx(np.repeat(coarse.volumes, 2**dim) / 2**dim)
     assert fine.midpoints.reshape(-1, 2**dim, dim).mean(axis=1) == pytest.approx(coarse.midpoints)
     assert len(fine.points) == np.prod((9, 5, 13)[:dim])
-    sides = np.concatenate([fine.topology.find(facets) for facets in fine.facet_groups.values()])
-    assert np.array_equal(np.sort(sides), fine.topology.exterior)
-    assert np.array_equal(fine.vertices_in("right"), np.flatnonzero(fine.points[:, 0] == 2))
+    sides = np.concatenate([fine._topology.find(facets) for facets in fine.facet_groups.values()])
+    assert np.array_equal(np.sort(sides), fine._topology.exterior)
+    assert np.array_equal(fine._vertices_in("right"), np.flatnonzero(fine.points[:, 0] == 2))
     assert np.array_equal(fine.cells_in("half"), np.flatnonzero(fine.midpoints[:, 0] < 1))
-    assert not fine.points[fine.vertices_in("origin")].any()
+    assert not fine.points[fine._vertices_in("origin")].any()
 
 
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
@@ -35,7 +35,7 @@ def test_dolfinx_gets_the_same_cells_and_groups(cell_type):
     import dolfinx
 
     mesh = small_box(cell_type).refined()
-    made, dim = mesh.to_dolfinx(), mesh.dim
+    made, dim = mesh._to_dolfinx(), mesh.dim
     corners = made.mesh.geometry.x[made.mesh.geometry.dofmaps[0]][..., :dim]
     assert np.array_equal(corners, mesh.points[mesh.cells[made.cell_numbers]])
     right = dolfinx.mesh.locate_entities(made.mesh, dim - 1, lambda x: x[0] == 2)
@@ -50,7 +50,7 @@ import fenicsuq as fq, dolfinx, numpy as np
 from mpi4py import MPI
 box = fq.box_mesh((0, 0), (2, 3), (4, 4), "triangle")
 half = {"half": np.flatnonzero(box.midpoints[:, 0] < 1)}
-made = fq.Mesh(box.points, box.cells, "triangle", half, box.facet_groups).to_dolfinx(MPI.COMM_WORLD)
+made = fq.Mesh(box.points, box.cells, "triangle", half, box.facet_groups)._to_dolfinx(MPI.COMM_WORLD)
 form = 1 * made.dx(made.cell_tag("half")) + 10 * made.ds(made.facet_tag("top"))
 form += 100 * made.ds(made.facet_tag("boundary"))
 total = MPI.COMM_WORLD.allreduce(dolfinx.fem.assemble_scalar(dolfinx.fem.form(form)))
@@ -60,9 +60,9 @@ assert abs(total - 1023) < 1e-9, total
 
 
 def test_digest_follows_content():
-    assert small_box("triangle").digest == small_box("triangle").digest
+    assert small_box("triangle")._digest == small_box("triangle")._digest
     plain = fq.box_mesh((0, 0), (2, 3), (2, 1), "triangle")
-    assert len({plain.digest, small_box("triangle").digest, plain.refined().digest}) == 3
+    assert len({plain._digest, small_box("triangle")._digest, plain.refined()._digest}) == 3
 
 
 @pytest.mark.parametrize(

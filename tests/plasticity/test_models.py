@@ -11,8 +11,8 @@ slow = pytest.mark.slow
 
 
 def run(model, index, samples=1, spread=1.0):
-    xi = spread * np.random.default_rng(0).normal(size=(samples, model.dimension(index)))
-    return model.evaluate([index], Batch(xi))[0]
+    xi = spread * np.random.default_rng(0).normal(size=(samples, model._simulator.dimension(index)))
+    return model._simulator.evaluate([index], Batch(xi))[0]
 
 
 @pytest.mark.parametrize(
@@ -37,7 +37,7 @@ def test_the_slope_follows_the_published_settlements(column, hierarchy, level):
 def test_the_slopes_own_mesh_has_the_papers_counts():
     def unknowns(**parameters):
         model = fq.built_in("slope", **parameters)
-        return [model.dofs((level,)) for level in range(model.max_index[0] + 1)]
+        return [model._simulator.dofs((level,)) for level in range(model.max_index[0] + 1)]
 
     assert unknowns() == [48, 338, 892, 1710]
     assert unknowns(hierarchy="h") == [48, 160, 582, 2218, 8658]
@@ -51,7 +51,7 @@ def test_difficult_soils_solve(parameters, level):
     model = fq.built_in("slope", **parameters)
     settlements = run(model, (level,), samples=8)
     assert (np.diff(settlements) > 0).all()
-    assert model._stage((level,)).solver.fallbacks == 0
+    assert model._simulator._stage((level,)).solver.fallbacks == 0
 
 
 @slow
@@ -81,7 +81,7 @@ def test_fewer_steps_on_the_coarsest_level_leave_the_others_alone():
     )
     np.testing.assert_array_equal(run(cheap, (1,)), run(usual, (1,)))
     np.testing.assert_array_equal(run(cheap, (0,)), run(few, (0,)))
-    assert cheap.cost((0,)) < usual.cost((0,)) / 2
+    assert cheap._simulator.cost((0,)) < usual._simulator.cost((0,)) / 2
 
 
 @pytest.mark.parametrize(("smoothness", "published"), [(2.0, 0.05415452), (14.0, 0.05419605)])

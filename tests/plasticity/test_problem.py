@@ -18,7 +18,7 @@ both_routes = pytest.mark.parametrize("route", ["batched", "general"])
 
 
 def run(model, xi):
-    return model.evaluate([(0,)], Batch(np.array(xi, dtype=float)))[0]
+    return model._simulator.evaluate([(0,)], Batch(np.array(xi, dtype=float)))[0]
 
 
 def strengths(xi):
@@ -66,8 +66,8 @@ def test_a_pulled_bar_follows_the_uniaxial_curve(route, dim):
     model = bar(route, dim)
     along, across = uniaxial(400 * SHARES, strengths(XI))
     np.testing.assert_allclose(run(model, XI), np.hstack([along] + [across] * (dim - 1)), rtol=1e-6)
-    assert model.output_names()[:2] == ["u[0] at 25%", "u[0] at 50%"]
-    assert getattr(model._stage((0,)).solver, "fallbacks", 0) == 0
+    assert model._simulator.output_names()[:2] == ["u[0] at 25%", "u[0] at 50%"]
+    assert getattr(model._simulator._stage((0,)).solver, "fallbacks", 0) == 0
 
 
 @both_routes
@@ -115,7 +115,7 @@ class SecretlySkewed(Skewed):
 def test_a_tangent_that_is_not_symmetric_gets_the_right_answer(kind):
     model = bar("auto", material=lambda strength: kind(strength / 50), records=1)
     np.testing.assert_allclose(run(model, XI), 400 / YOUNG * np.hstack([XI * 0 + 1, -strengths(XI) / 50]))
-    solver = model._stage((0,)).solver
+    solver = model._simulator._stage((0,)).solver
     assert isinstance(solver, general.NewtonPath) if kind is Skewed else solver.fallbacks == len(XI)
 
 
@@ -169,7 +169,7 @@ FIELDS = np.random.default_rng(0).normal(size=(11, 5))
 def test_the_routes_agree(dim, degree, evaluation, points):
     batched, plain = (soil(route, degree, dim=dim, evaluation=evaluation) for route in ("batched", "general"))
     np.testing.assert_allclose(run(batched, FIELDS)[-4:], run(plain, FIELDS[-4:]), rtol=1e-8)
-    solver = batched._stage((0,)).solver
+    solver = batched._simulator._stage((0,)).solver
     assert solver.fallbacks == 0
     assert solver.iterations > 20
     assert solver._cells.weights.shape[1] == points
@@ -184,7 +184,7 @@ def test_a_sample_does_not_depend_on_its_batch():
 def test_newton_converges_quadratically():
     model = soil("general")
     run(model, FIELDS[:1])
-    steps = model._stage((0,)).solver.residuals
+    steps = model._simulator._stage((0,)).solver.residuals
     # The last three residuals above round-off give the order.
     tails = [np.log([r for r in step if r > 1e-13][-3:]) for step in steps if len(step) > 3]
     orders = [(tail[2] - tail[1]) / (tail[1] - tail[0]) for tail in tails]
@@ -196,7 +196,7 @@ def test_a_step_that_fails_is_cut(monkeypatch):
     monkeypatch.setattr(general, "_MOST_ITERATIONS", 5)
     model = soil("general", steps=1)
     cut = run(model, FIELDS[:1])
-    assert len(model._stage((0,)).solver.residuals) > 4
+    assert len(model._simulator._stage((0,)).solver.residuals) > 4
     np.testing.assert_allclose(cut, run(soil(steps=64), FIELDS[:1]), rtol=0.05)
 
 
@@ -206,7 +206,7 @@ import sys; sys.path[:0] = {[str(Path(__file__).parent), str(Path(__file__).pare
 from test_problem import *
 from mpi4py import MPI
 for model, xi in ((soil(), FIELDS[:1]), (bar("auto", stretch=0.004), XI[:1])):
-    shared = model.evaluate([(0,)], Batch(xi, comm=MPI.COMM_WORLD))[0]
+    shared = model._simulator.evaluate([(0,)], Batch(xi, comm=MPI.COMM_WORLD))[0]
     np.testing.assert_allclose(shared, run(model, xi), rtol=1e-7)
 """
     run_python("-c", script, ranks=2)
@@ -219,6 +219,6 @@ def test_the_fingerprint_knows_the_law_and_its_parameters():
         lambda strength: fq.VonMises(YOUNG, POISSON, 2 * strength, HARDENING),
         lambda strength: fq.DruckerPrager(YOUNG, POISSON, strength, 0.0, HARDENING),
     ]
-    prints = [bar("auto", material=material).fingerprint() for material in materials]
+    prints = [bar("auto", material=material)._simulator.fingerprint() for material in materials]
     assert len(set(prints)) == 4
-    assert prints[0] == bar("auto").fingerprint()
+    assert prints[0] == bar("auto")._simulator.fingerprint()

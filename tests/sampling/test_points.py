@@ -13,15 +13,15 @@ RULES |= {"scrambled": fq.Sobol(scramble=True), "scrambled2": fq.Sobol(2, scramb
 
 
 def one_shift(rule, count, dimension):
-    return rule.uniform(Stream(1, (0,)), range(count), dimension)
+    return rule._uniform(Stream(1, (0,)), range(count), dimension)
 
 
 @pytest.mark.parametrize("name", RULES)
 @given(start=st.integers(0, 300), count=st.integers(1, 50))
 def test_a_point_does_not_depend_on_its_batch(name, start, count):
     stream = Stream(3, (1, 0), shifts=4)
-    whole = RULES[name].uniform(stream, range(350), 6)
-    assert np.array_equal(RULES[name].uniform(stream, range(start, start + count), 6), whole[start:][:count])
+    whole = RULES[name]._uniform(stream, range(350), 6)
+    assert np.array_equal(RULES[name]._uniform(stream, range(start, start + count), 6), whole[start:][:count])
 
 
 @pytest.mark.parametrize(
@@ -39,7 +39,7 @@ def test_a_point_does_not_depend_on_its_batch(name, start, count):
 )
 def test_error_rates_on_a_smooth_integrand(name, low, high):
     weights, shifts, sizes = 0.7 / np.arange(1, 7) ** 3, 256, 2 ** np.arange(4, 11)
-    points = RULES[name].uniform(Stream(0, (0,), shifts), range(shifts * sizes[-1]), 6)
+    points = RULES[name]._uniform(Stream(0, (0,), shifts), range(shifts * sizes[-1]), 6)
     values = np.exp(points @ weights).reshape(-1, shifts) - np.prod(np.expm1(weights) / weights)
     errors = [np.sqrt(np.mean(values[:size].mean(axis=0) ** 2)) for size in sizes]
     assert low < -np.polyfit(np.log(sizes), np.log(errors), 1)[0] < high
@@ -65,7 +65,7 @@ def test_scrambling_keeps_one_point_in_each_elementary_box():
 
 def test_the_extreme_points_give_finite_inputs():
     points = to_open_cube(np.array([0, 2**63 - 1, 2**63, 2**64 - 1], dtype=np.uint64))
-    assert np.isfinite(fq.NormalInputs().from_uniform(np.append(points, 1 - np.abs(2 * points - 1)))).all()
+    assert np.isfinite(fq.NormalInputs()._from_uniform(np.append(points, 1 - np.abs(2 * points - 1)))).all()
 
 
 @pytest.mark.parametrize(
@@ -80,7 +80,7 @@ def test_beyond_its_size_a_rule_stays_uniform_and_never_repeats(rule, dimension)
 
 def test_the_end_of_a_sobol_sequence_is_an_error():
     with pytest.raises(fq.InputError, match="2\\^32 points"):
-        fq.Sobol().uniform(Stream(0, (0,)), range(2**32, 2**32 + 1), 2)
+        fq.Sobol()._uniform(Stream(0, (0,)), range(2**32, 2**32 + 1), 2)
 
 
 @pytest.mark.parametrize(
@@ -93,7 +93,7 @@ def test_the_end_of_a_sobol_sequence_is_an_error():
 )
 def test_inputs_follow_their_laws(inputs, law):
     points = np.linspace(0.001, 0.999, 21)
-    np.testing.assert_allclose(inputs.from_uniform(points), law.ppf(points), atol=1e-12)
+    np.testing.assert_allclose(inputs._from_uniform(points), law.ppf(points), atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -111,7 +111,7 @@ def test_inputs_follow_their_laws(inputs, law):
 )
 def test_generating_vector_files_read_alike(content, tmp_path):
     (tmp_path / "z.txt").write_bytes(content)
-    assert fq.Lattice(tmp_path / "z.txt").description() == fq.Lattice([1, 433461, 315689]).description()
+    assert fq.Lattice(tmp_path / "z.txt")._description() == fq.Lattice([1, 433461, 315689])._description()
 
 
 @pytest.mark.parametrize(

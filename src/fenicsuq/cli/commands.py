@@ -20,7 +20,7 @@ from fenicsuq.cli.model_source import load_model
 from fenicsuq.errors import InputError, SampleError, require_choice
 from fenicsuq.estimators.settings import choose_index
 from fenicsuq.estimators.targets import Exceedance, StandardDeviation, Target
-from fenicsuq.model import Batch, output_names
+from fenicsuq.model import output_names, simulator_of
 from fenicsuq.report import exports
 from fenicsuq.report.text import Table, index_text
 from fenicsuq.result import Result
@@ -72,10 +72,11 @@ def solve(options: Namespace) -> int:
         model = load_model(options.model, options.set)
         index = choose_index(options.index or model.max_index, model.max_index)
         if options.sample is None:
-            solved = {index: model.evaluate([index], Batch(np.zeros((1, model.dimension(index)))))[0, 0]}
+            solved = {index: np.array(list(api.solve(model, index).values()))}
         else:
             solved = api.replay(model, index, options.sample, **_sampling(options))
-        names, dofs = output_names(model.output_names(), len(solved[index])), model.dofs(index)
+        simulator = simulator_of(model)
+        names, dofs = output_names(simulator.output_names(), len(solved[index])), simulator.dofs(index)
     rows = [[name, *(f"{values[i]:.10g}" for values in solved.values())] for i, name in enumerate(names)]
     caption = model.name + (f", {dofs:,} unknowns" if dofs else "")
     table = Table(caption, ["output", *(f"index {index_text(member)}" for member in solved)], rows)

@@ -10,7 +10,7 @@ from fenicsuq.estimators.index_sets import TotalDegree, fill
 from fenicsuq.estimators.settings import Settings
 from fenicsuq.estimators.summary import Summary
 from fenicsuq.estimators.terms import Layout, Term
-from fenicsuq.model import Array, Index, Model
+from fenicsuq.model import Array, Index, Simulator
 
 _INCONSISTENT = 4.0
 _UNCOUPLED = 0.5
@@ -31,7 +31,7 @@ class Diagnosis:
     """The projected time of each method on one core."""
 
 
-def diagnose(pilot: Summary, wanted: Settings, model: Model) -> Diagnosis:
+def diagnose(pilot: Summary, wanted: Settings, model: Simulator) -> Diagnosis:
     consistency = {position: _inconsistency(pilot, position) for position in pilot._mean.differences}
     tolerance = wanted.goal(pilot._mean.value)
     finest, unreachable = _needed_index(pilot, tolerance, model)
@@ -77,7 +77,7 @@ def _coupling_problems(pilot: Summary, consistency: dict[Index, float]) -> Itera
         yield f"One or two samples hold most of the variance at {_listed(heavy)}; give runs a larger warmup."
 
 
-def _rate_problems(pilot: Summary, model: Model) -> Iterator[str]:
+def _rate_problems(pilot: Summary, model: Simulator) -> Iterator[str]:
     for name, alpha, beta in zip(model.direction_names(), *np.atleast_1d(*pilot.rates[:2]), strict=True):
         if alpha < _SLOW_RATE and not beta > 2 * _SLOW_RATE:
             yield f"The differences hardly shrink with the {name} (alpha {alpha:.2f}): it may not converge."
@@ -87,7 +87,7 @@ def _listed(indices: list[Index]) -> str:
     return ", ".join(map(str, indices))
 
 
-def _needed_index(pilot: Summary, tolerance: Array, model: Model) -> tuple[Index, list[int]]:
+def _needed_index(pilot: Summary, tolerance: Array, model: Simulator) -> tuple[Index, list[int]]:
     """By the pilot's bias and rates; and the directions that end too soon."""
     if model.finest_is_target:
         return model.max_index, []
@@ -102,7 +102,7 @@ def _needed_index(pilot: Summary, tolerance: Array, model: Model) -> tuple[Index
     return tuple(needed), unreachable
 
 
-def _projected_seconds(pilot: Summary, tolerance: Array, finest: Index, model: Model) -> dict[str, float]:
+def _projected_seconds(pilot: Summary, tolerance: Array, finest: Index, model: Simulator) -> dict[str, float]:
     """For half the squared tolerance. Indices beyond the pilot follow its rates and the model's costs."""
     run, limit = pilot._run, pilot._run.layout.limit
     layout = Layout(finest, multi_index=True, single_level=False)
@@ -137,5 +137,5 @@ def _projected_seconds(pilot: Summary, tolerance: Array, finest: Index, model: M
     }
 
 
-def _work(term: Term, model: Model) -> float:
+def _work(term: Term, model: Simulator) -> float:
     return sum(map(model.cost, term.indices))

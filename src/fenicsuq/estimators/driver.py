@@ -15,7 +15,7 @@ from fenicsuq.estimators.planner import Planner, within_sample_limit
 from fenicsuq.estimators.run import Run, Stage, Stop, TermCard
 from fenicsuq.estimators.settings import MOST_SAMPLES
 from fenicsuq.estimators.terms import Plan, Term
-from fenicsuq.model import Index, Model
+from fenicsuq.model import Index, Simulator
 
 _RESOLUTION = 1e-14
 _LONG_RUN_SECONDS = 3600
@@ -26,7 +26,7 @@ _HOPELESS_FAILURES = 64
 class Driver:
     """Advances `run`. `sample()` computes what its plan lacks, and returns why it stopped, if it did."""
 
-    def __init__(self, model: Model, run: Run, sample: Callable[[], Stop | None]):
+    def __init__(self, model: Simulator, run: Run, sample: Callable[[], Stop | None]):
         self._model, self._run, self._sample = model, run, sample
         self._index_cost = cache(self._checked_cost)
         self._planner = Planner(run.settings, run.layout, self._cost)

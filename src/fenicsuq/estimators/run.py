@@ -10,7 +10,7 @@ from fenicsuq.estimators.index_sets import backward_neighbours
 from fenicsuq.estimators.samples import Samples
 from fenicsuq.estimators.settings import Settings
 from fenicsuq.estimators.terms import Layout, Plan, Term
-from fenicsuq.model import Curve, Index, Model, output_names
+from fenicsuq.model import Curve, Index, Simulator, output_names
 
 type Stop = Literal["unfinished", "interrupted", "max_seconds", "max_samples"]
 
@@ -30,7 +30,7 @@ class ModelCard:
     parameters: dict[str, str]
 
     @classmethod
-    def of(cls, model: Model) -> "ModelCard":
+    def of(cls, model: Simulator) -> "ModelCard":
         names, curve = model.output_names(), model.curve
         return cls(
             model.name,

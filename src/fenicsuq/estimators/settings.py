@@ -118,8 +118,8 @@ def choose_sampling(
     if shifts is not None:
         require_count("shifts", shifts, least=2)
     shifts = 1 if isinstance(points, RandomPoints) else shifts or DEFAULT_SHIFTS
-    growth = 2.0 if points.higher_order else Settings.growth if growth is None else growth
-    return points, {"method": method, "points": points.description(), "shifts": shifts, "growth": growth}
+    growth = 2.0 if points._higher_order else Settings.growth if growth is None else growth
+    return points, {"method": method, "points": points._description(), "shifts": shifts, "growth": growth}
 
 
 def choose_index(index: Any, max_index: Index) -> Index:

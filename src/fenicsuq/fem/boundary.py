@@ -64,8 +64,8 @@ def with_shape(value: Any, bounds: np.ndarray) -> tuple[Any, tuple[int, ...]]:
 
 def _dofs_on(mesh: DolfinxMesh, spaces: Any, name: str) -> np.ndarray:
     dim = mesh.source.dim
-    mesh.source.vertices_in(name)  # an unknown name lists the groups of every kind
-    if name in mesh.source.facet_group_names:
+    mesh.source._vertices_in(name)  # an unknown name lists the groups of every kind
+    if name in mesh.source._facet_group_names:
         return np.array(fem.locate_dofs_topological(spaces, dim - 1, mesh.facets(name)))
     if name in mesh.source.point_groups:
         return np.array(fem.locate_dofs_topological(spaces, 0, mesh.vertices(name)))

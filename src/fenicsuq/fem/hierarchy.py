@@ -97,7 +97,7 @@ def hp_hierarchy(
     """Two directions: `levels` nested meshes, and the degrees. The options are those of `p_hierarchy`."""
     sizes = _sizes(mesh, degrees, evaluation, quadrature)
     require_count("levels", levels)
-    mesh.check_refinable(levels - 1)
+    mesh._check_refinable(levels - 1)
     grid: dict[Index, Discretisation] = {
         (h, p): replace(size, refinements=h) for h in range(levels) for p, size in enumerate(sizes)
     }
@@ -124,7 +124,7 @@ def mesh_hierarchy(
         raise InputError(f"the meshes must go from coarse to fine, but their numbers of cells are {counts}")
     if len({size.base.dim for size in sizes}) > 1:
         raise InputError("the meshes must all have the same dimension")
-    key = [size.base.digest for size in sizes]
+    key = [size.base._digest for size in sizes]
     return Hierarchy({(h,): size for h, size in enumerate(sizes)}, ("mesh",), key, finest_is_target)
 
 

@@ -33,7 +33,7 @@ class Level:
             gc.collect()
         _living.add(self)
         self._size = size
-        self._dolfinx = size.mesh.to_dolfinx(comm)
+        self._dolfinx = size.mesh._to_dolfinx(comm)
         self._cell_numbers = self._dolfinx.cell_numbers
         self._fields: dict[str, FieldCoefficient] = {}
         self._refreshers: list[Callable[[], None]] = []

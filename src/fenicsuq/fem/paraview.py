@@ -19,9 +19,9 @@ from fenicsuq.fem.discretisation import quadrature_rule
 from fenicsuq.fem.level import Level
 from fenicsuq.fem.outputs import entry_names
 from fenicsuq.fem.points import PointValues
-from fenicsuq.fem.ufl_model import UFLModel
+from fenicsuq.fem.ufl_model import UFLSimulator
 from fenicsuq.fem.vtu import write_vtu
-from fenicsuq.model import Array, Batch, Index, Model, as_index
+from fenicsuq.model import Array, Batch, Index, Model, as_index, simulator_of
 
 type Picture = dict[tuple[str, bool], Array]
 """A name, and whether its values lie at nodes and not on cells -> the values."""
@@ -50,31 +50,32 @@ def write_fields(
         realisations: how many to write.
         samples: add the mean and standard deviation of this many samples on that one level.
     """
-    if not isinstance(model, UFLModel):
+    simulator = simulator_of(model)
+    if not isinstance(simulator, UFLSimulator):
         raise InputError(f"write_fields needs a model made by ufl_model, not a {type(model).__name__}")
     require_count("realisations", realisations, least=0)
     require_count("samples", samples, least=2 if samples else 0)
     require_count("seed", seed, least=0)
-    if result is not None and list(result.outputs) != list(model.output_names()):
+    if result is not None and list(result.outputs) != list(simulator.output_names()):
         raise InputError(f"the result has other outputs than {model.name}, so it is not that model's")
-    index = _usual_index(model, result) if index is None else as_index("index", index)
-    model._level_index(index)
+    index = _usual_index(simulator, result) if index is None else as_index("index", index)
+    simulator._level_index(index)
 
     stem = Path(str(path).removesuffix(".vtu"))
     files: dict[Path, str | None] = {Path(f"{stem}.vtu"): None} if realisations or samples else {}
-    whole_fields = {} if result is None else model._whole_fields()
+    whole_fields = {} if result is None else simulator._whole_fields()
     files |= {Path(f"{stem}_{re.sub(r'\W+', '_', name)}.vtu"): name for name in whole_fields}
     if not files:
         raise InputError("there is nothing to write: ask for realisations or samples")
     for file, name in files.items() if MPI.COMM_WORLD.rank == 0 else ():
         if name is None:
-            _write_samples(file, model, index, realisations, samples, seed)
+            _write_samples(file, simulator, index, realisations, samples, seed)
         else:
             _write_estimate(file, name, whole_fields[name], result)
     return list(files)
 
 
-def _usual_index(model: UFLModel, result: Any) -> Index:
+def _usual_index(model: UFLSimulator, result: Any) -> Index:
     if not model._levels._is_shared(min(model._levels.sizes)):  # only its finest level has a mesh
         return model.max_index
     if result is not None and result.indices:
@@ -83,7 +84,9 @@ def _usual_index(model: UFLModel, result: Any) -> Index:
     return max(diagonal[:1] + [index for index in diagonal if model.dofs(index) <= _MOST_UNKNOWNS_UNASKED])
 
 
-def _write_samples(file: Path, model: UFLModel, index: Index, shown: int, samples: int, seed: int) -> None:
+def _write_samples(
+    file: Path, model: UFLSimulator, index: Index, shown: int, samples: int, seed: int
+) -> None:
     written: Picture = {}
     means: Picture = {}
     squares: Picture = {}
@@ -103,12 +106,12 @@ def _write_samples(file: Path, model: UFLModel, index: Index, shown: int, sample
     write_vtu(file, model._stage(index).level.space, at_nodes, on_cells)
 
 
-def _one_sample(model: UFLModel, index: Index, key: list[int]) -> Batch:
+def _one_sample(model: UFLSimulator, index: Index, key: list[int]) -> Batch:
     uniform = np.random.default_rng([*key, 0]).uniform(2.0**-53, 1, (1, model.dimension(index)))
-    return Batch(model.inputs.from_uniform(uniform), lambda _: np.random.default_rng([*key, 1]))
+    return Batch(model.inputs._from_uniform(uniform), lambda _: np.random.default_rng([*key, 1]))
 
 
-def _pictures(model: UFLModel, index: Index, count: int, seed: int) -> Iterator[Picture]:
+def _pictures(model: UFLSimulator, index: Index, count: int, seed: int) -> Iterator[Picture]:
     stage = model._stage(index)
     camera = _Camera(stage.level)
     for number in range(count):
@@ -161,7 +164,7 @@ class _Camera:
 
 def _write_estimate(file: Path, name: str, output: PointValues, result: Any) -> None:
     assert output.mesh is not None
-    space = fem.functionspace(output.mesh.to_dolfinx().mesh, ("Lagrange", 1))
+    space = fem.functionspace(output.mesh._to_dolfinx().mesh, ("Lagrange", 1))
     vertices = KDTree(output.points).query(space.tabulate_dof_coordinates()[:, : output.mesh.dim])[1]
     start = result.outputs.index(entry_names(name, output.shape)[0])
     columns = start + np.arange(np.prod(output.shape)).reshape(output.shape)[vertices]

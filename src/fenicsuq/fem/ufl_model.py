@@ -22,7 +22,7 @@ from fenicsuq.fem.own_loop import OwnLoop
 from fenicsuq.fem.points import PointValues
 from fenicsuq.fem.problem import ROUTES, Problem, Solver, Work
 from fenicsuq.fields.field import Field, interleave
-from fenicsuq.model import Array, Batch, Curve, Index, Model
+from fenicsuq.model import Array, Batch, Curve, Index, Model, Simulator
 from fenicsuq.sampling.inputs import Inputs, NormalInputs
 
 type LoadSteps = int | Sequence[int] | Callable[[Index], int] | None
@@ -65,14 +65,14 @@ def ufl_model(
     require_choice("route", route, ROUTES)
 
     def decorate(function: Callable[..., Any]) -> Model:
-        model = UFLModel(levels, function, fields, load_steps, route, cost)
+        model = UFLSimulator(levels, function, fields, load_steps, route, cost)
         model.name, model.curve = name or getattr(function, "__name__", "model"), curve
         model.inputs = inputs or NormalInputs()
         model._notes = (notes,) if isinstance(notes, str) else tuple(notes)
         for field_name, field in model._fields.items():
             if field.field.needs_normal_inputs and model.inputs != NormalInputs():
                 raise InputError(f"the field {field_name} needs normal inputs, not {model.inputs}")
-        return model
+        return Model(model)
 
     return decorate
 
@@ -88,7 +88,7 @@ class _Stage:
     """Their values, which the solver may have built in. None for a model's own loop."""
 
 
-class UFLModel(Model):
+class UFLSimulator(Simulator):
     can_share_samples = True
     _notes: tuple[str, ...] = ()
 
@@ -242,7 +242,7 @@ class UFLModel(Model):
 
     def fingerprint(self) -> str:
         size = self._size(self._zero)
-        coarsest = size.mesh.digest, size.degree, size.quadrature, size.evaluation, size.finer_rules
+        coarsest = size.mesh._digest, size.degree, size.quadrature, size.evaluation, size.finer_rules
         steps = self._load_steps
         if callable(steps):
             steps = [steps(index) for index in self._levels.sizes]

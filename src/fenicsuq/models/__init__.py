@@ -31,7 +31,7 @@ def build(function: Callable[..., Model], parameters: dict[str, Any]) -> Model:
         require_choice("parameter", name, inspect.signature(function).parameters)
     model = function(**parameters)
     if isinstance(model, Model):
-        model.parameters = {name: as_flag(value) for name, value in parameters.items()}
+        model._simulator.parameters = {name: as_flag(value) for name, value in parameters.items()}
     return model
 
 

@@ -75,7 +75,7 @@ def steel_beam(
 
 
 def _checked(beam: fq.Mesh) -> fq.Mesh:
-    edges = beam.points[beam.topology.facets]
+    edges = beam.points[beam._topology.facets]
     loaded = edges[(abs(edges[..., 0] - LENGTH / 2) < 1e-9).all(axis=1)]
     if beam.dim != 2 or not np.isclose(np.ptp(loaded[..., 1], axis=1).sum(), HEIGHT):
         raise fq.InputError(f"the load needs a mesh in 2D with {HEIGHT} m of edges along x = {LENGTH / 2}")

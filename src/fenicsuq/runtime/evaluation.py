@@ -15,7 +15,7 @@ from fenicsuq.errors import InputError, SampleError
 from fenicsuq.estimators.samples import Block
 from fenicsuq.estimators.settings import Settings
 from fenicsuq.estimators.terms import Term
-from fenicsuq.model import Array, Batch, Model
+from fenicsuq.model import Array, Batch, Simulator
 from fenicsuq.sampling.points import PointSet, Stream
 
 _MOST_INPUTS_PER_BATCH = 2**20
@@ -27,7 +27,7 @@ class Task(NamedTuple):
     samples: range
 
 
-def split(model: Model, term: Term, gap: range, planned: int, shared: bool) -> Iterator[Task]:
+def split(model: Simulator, term: Term, gap: range, planned: int, shared: bool) -> Iterator[Task]:
     """Batches that depend on neither the ranks nor the clock, so that neither can change a digit."""
     size = 1 if shared else model.batch_size(term.finest) or math.isqrt(planned - 1) + 1
     size = max(min(size, _MOST_INPUTS_PER_BATCH // max(model.dimension(term.finest), 1)), 1)
@@ -51,7 +51,7 @@ def _thread_pools(modules_loaded: int) -> ThreadpoolController:
 
 
 class Evaluator:
-    def __init__(self, model: Model, settings: Settings, points: PointSet):
+    def __init__(self, model: Simulator, settings: Settings, points: PointSet):
         self._model, self._settings, self._points = model, settings, points
         self._prepared: set[tuple[Term, int]] = set()
         self._thread_limits: list[Any] = []
@@ -64,9 +64,9 @@ class Evaluator:
         """A pure function of the seed, the term and the sample numbers."""
         key = tuple(level for index in task.term.indices for level in index)
         stream = Stream(self._settings.seed, key, self._settings.shifts)
-        uniform = self._points.uniform(stream, task.samples, self._model.dimension(task.term.finest))
+        uniform = self._points._uniform(stream, task.samples, self._model.dimension(task.term.finest))
         return Batch(
-            self._model.inputs.from_uniform(uniform), lambda row: stream.noise(task.samples[row]), comm
+            self._model.inputs._from_uniform(uniform), lambda row: stream.noise(task.samples[row]), comm
         )
 
     def __call__(self, task: Task, comm: Any = None) -> list[Block]:

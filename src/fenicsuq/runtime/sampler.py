@@ -10,7 +10,7 @@ import numpy as np
 from fenicsuq.estimators.run import Run, Stop
 from fenicsuq.estimators.samples import Block
 from fenicsuq.estimators.terms import Term
-from fenicsuq.model import Model
+from fenicsuq.model import Simulator
 from fenicsuq.runtime.evaluation import Evaluator, Task, split
 from fenicsuq.runtime.progress import Progress
 from fenicsuq.runtime.store import Store
@@ -19,7 +19,7 @@ from fenicsuq.runtime.team import Team
 
 @dataclass
 class Sampler:
-    model: Model
+    model: Simulator
     run: Run
     team: Team
     evaluator: Evaluator

@@ -17,7 +17,7 @@ from fenicsuq.estimators.driver import Driver
 from fenicsuq.estimators.run import ModelCard, Run
 from fenicsuq.estimators.samples import KEPT_BYTES, Samples
 from fenicsuq.estimators.settings import Settings
-from fenicsuq.model import Model
+from fenicsuq.model import Simulator
 from fenicsuq.runtime.evaluation import Evaluator
 from fenicsuq.runtime.interrupts import watch_interrupts
 from fenicsuq.runtime.progress import Progress
@@ -37,7 +37,7 @@ class Execution:
     progress: bool | None
 
 
-def execute(model: Model, settings: Settings, points: PointSet, how: Execution) -> Run:
+def execute(model: Simulator, settings: Settings, points: PointSet, how: Execution) -> Run:
     with closing(Evaluator(model, settings, points)) as evaluator, watch_interrupts() as interrupted:
         team: Team = Solo(evaluator)
         if how.comm is not None and how.comm.size > 1:
@@ -48,7 +48,7 @@ def execute(model: Model, settings: Settings, points: PointSet, how: Execution) 
 
 
 def _lead(
-    model: Model,
+    model: Simulator,
     settings: Settings,
     how: Execution,
     team: Team,

@@ -13,7 +13,7 @@ from fenicsuq.errors import InputError, require_finite, require_positive
 class NormalInputs:
     """Independent standard normal inputs."""
 
-    def from_uniform(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    def _from_uniform(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
         return ndtri(points)
 
 
@@ -26,7 +26,7 @@ class TruncatedNormalInputs:
     def __post_init__(self) -> None:
         require_positive("bound", self.bound)
 
-    def from_uniform(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    def _from_uniform(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
         tail = ndtr(-self.bound)
         return np.clip(ndtri(tail + (1 - 2 * tail) * points), -self.bound, self.bound)
 
@@ -44,8 +44,8 @@ class UniformInputs:
         if self.low >= self.high:
             raise InputError(f"low must be below high, but they are {self.low} and {self.high}")
 
-    def from_uniform(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    def _from_uniform(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
         return self.low + (self.high - self.low) * points
 
 
-type Inputs = NormalInputs | TruncatedNormalInputs | UniformInputs
+Inputs = NormalInputs | TruncatedNormalInputs | UniformInputs

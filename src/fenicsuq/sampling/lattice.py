@@ -43,10 +43,10 @@ class Lattice:
         object.__setattr__(self, "_vector", vector)
 
     @property
-    def higher_order(self) -> bool:
+    def _higher_order(self) -> bool:
         return self.tent
 
-    def uniform(self, stream: Stream, samples: range, dimension: int) -> NDArray[np.float64]:
+    def _uniform(self, stream: Stream, samples: range, dimension: int) -> NDArray[np.float64]:
         vector = self._vector[:dimension]
         numbers, shifts = stream.numbers_and_shifts(samples)
         laps, numbers = np.divmod(numbers, np.uint64(self.max_points))
@@ -57,7 +57,7 @@ class Lattice:
         points = to_open_cube(pad_with_random(bits, stream, samples, dimension))
         return 1 - np.abs(2 * points - 1) if self.tent else points
 
-    def description(self) -> str:
+    def _description(self) -> str:
         name = "tent" if self.tent else "lattice"
         if self.generating_vector is None and self.max_points == Lattice.max_points:
             return name

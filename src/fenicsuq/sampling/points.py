@@ -47,13 +47,13 @@ class PointSet(Protocol):
     """A rule for points in the open unit cube."""
 
     @property
-    def higher_order(self) -> bool:
+    def _higher_order(self) -> bool:
         """Whether it converges faster than 1 / n, which it does only at powers of two."""
 
-    def uniform(self, stream: Stream, samples: range, dimension: int) -> NDArray[np.float64]:
+    def _uniform(self, stream: Stream, samples: range, dimension: int) -> NDArray[np.float64]:
         """(samples, dimension)"""
 
-    def description(self) -> str:
+    def _description(self) -> str:
         """Equal for equal rules; a store keeps it."""
 
 
@@ -61,12 +61,12 @@ class PointSet(Protocol):
 class RandomPoints:
     """Independent uniform points."""
 
-    higher_order = False
+    _higher_order = False
 
-    def uniform(self, stream: Stream, samples: range, dimension: int) -> NDArray[np.float64]:
+    def _uniform(self, stream: Stream, samples: range, dimension: int) -> NDArray[np.float64]:
         return to_open_cube(stream.random_bits(samples, dimension))
 
-    def description(self) -> str:
+    def _description(self) -> str:
         return "random"
 
 

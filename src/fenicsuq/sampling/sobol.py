@@ -29,10 +29,10 @@ class Sobol:
             raise InputError(f"interlacing must be 1, 2 or 3, not {self.interlacing!r}")
 
     @property
-    def higher_order(self) -> bool:
+    def _higher_order(self) -> bool:
         return self.interlacing > 1
 
-    def uniform(self, stream: Stream, samples: range, dimension: int) -> NDArray[np.float64]:
+    def _uniform(self, stream: Stream, samples: range, dimension: int) -> NDArray[np.float64]:
         numbers, shifts = stream.numbers_and_shifts(samples)
         if numbers[-1] >> _COLUMNS:
             raise InputError(f"a Sobol' sequence has 2^{_COLUMNS} points; use more shifts, or a lattice")
@@ -43,8 +43,8 @@ class Sobol:
             bits[rows] ^= columns[digit, shifts[rows] if self.scramble else 0]
         return to_open_cube(pad_with_random(bits, stream, samples, dimension))
 
-    def description(self) -> str:
-        order = self.interlacing if self.higher_order else ""
+    def _description(self) -> str:
+        order = self.interlacing if self._higher_order else ""
         return f"sobol{order}{' (scrambled)' if self.scramble else ''}"
 
 

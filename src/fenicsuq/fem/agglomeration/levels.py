@@ -65,8 +65,10 @@ class CoarseLevels:
             raise InputError("on agglomerates the term p * div(v) cannot have a factor that varies in space")
         matrix = scipy.sparse.vstack([outputs._matrices[name] for name in outputs._given])
 
-        facets, dofs = mesh.topology.cell_facets[order], system.dofs[:, :-1]
-        signs = np.where(mesh.topology.facet_cells[facets, 0] == order[:, None], 1, -1) * system.signs[:, :-1]
+        facets, dofs = mesh._topology.cell_facets[order], system.dofs[:, :-1]
+        signs = (
+            np.where(mesh._topology.facet_cells[facets, 0] == order[:, None], 1, -1) * system.signs[:, :-1]
+        )
         constants, marks = np.zeros((system.size, mesh.dim)), np.full(system.size, -1)
         constants[dofs], marks[dofs] = (
             signs[..., None] * mesh._facet_vectors()[facets],

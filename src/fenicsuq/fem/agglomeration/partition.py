@@ -25,13 +25,13 @@ def memberships(size: int, groups: list[Numbers]) -> Numbers:
 
 
 def facet_marks(mesh: Mesh) -> Numbers:
-    groups = [mesh.topology.find(vertices) for vertices in mesh.facet_groups.values()]
-    return memberships(len(mesh.topology.facets), groups)
+    groups = [mesh._topology.find(vertices) for vertices in mesh.facet_groups.values()]
+    return memberships(len(mesh._topology.facets), groups)
 
 
 def cell_graph(mesh: Mesh) -> Graph:
     """The areas of the facets between cells, without those that part subdomains or belong to a group."""
-    first, second = mesh.topology.facet_cells.T
+    first, second = mesh._topology.facet_cells.T
     subdomains = memberships(len(mesh.cells), list(mesh.cell_groups.values()))
     joins = (second >= 0) & (subdomains[first] == subdomains[second]) & (facet_marks(mesh) == 0)
     areas = np.linalg.norm(mesh._facet_vectors()[joins], axis=1)

@@ -100,7 +100,7 @@ class TabulatedIntegral:
             return CellTables(compute()["slabs"], classes)
         integrand = fingerprint(self._level, [self._operators, expressions]), places, self._widths
         where = self._level._cell_numbers[self.cells[first]], self._patch.entities[first], self._patch.points
-        key = _VERSION, integrand, self._level._size.mesh.digest, where
+        key = _VERSION, integrand, self._level._size.mesh._digest, where
         return CellTables(cached_arrays("tables", key, compute)["slabs"], classes)
 
     def _at_points(self, coefficients: dict[tuple[int, ...], Array], rows: np.ndarray) -> Operators:

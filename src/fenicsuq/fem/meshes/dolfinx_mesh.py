@@ -41,7 +41,7 @@ class DolfinxMesh:
         return self._entities(self.source.dim - 1, self.source.facets_in(name))
 
     def vertices(self, name: str) -> np.ndarray:
-        return self._entities(0, self.source.vertices_in(name)[:, None])
+        return self._entities(0, self.source._vertices_in(name)[:, None])
 
     def _entities(self, dim: int, vertices: np.ndarray) -> np.ndarray:
         """This rank's numbers of the entities with these vertices."""
@@ -60,10 +60,10 @@ class DolfinxMesh:
         return 1 + list(self.source.cell_groups).index(name)
 
     def facet_tag(self, name: str) -> int:
-        topology = self.source.topology
+        topology = self.source._topology
         if (topology.facet_cells[topology.find(self.source.facets_in(name)), 1] >= 0).all():
             raise InputError(f"the facets of {name!r} lie inside the mesh, but `ds` covers its boundary only")
-        return 1 + self.source.facet_group_names.index(name)
+        return 1 + self.source._facet_group_names.index(name)
 
     @cached_property
     def dx(self) -> Any:
@@ -80,7 +80,7 @@ class DolfinxMesh:
         topology.create_connectivity(topology.dim - 1, topology.dim)
         exterior = dolfinx.mesh.exterior_facet_indices(topology)
         domains = []
-        for tag, name in enumerate(self.source.facet_group_names, start=1):
+        for tag, name in enumerate(self.source._facet_group_names, start=1):
             facets = np.intersect1d(self.facets(name), exterior).astype(np.int32)
             domains.append((tag, dolfinx.fem.compute_integration_domains(kind, topology, facets)))
         return ufl.Measure("ds", domain=self.mesh, subdomain_data=domains)

@@ -80,7 +80,7 @@ class Geometry:
         return np.array([points.min(axis=0), points.max(axis=0)])
 
     @cached_property
-    def topology(self) -> Topology:
+    def _topology(self) -> Topology:
         return Topology(self.cells, self.cell_type, self.dim)
 
     def _tabulate(self, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -106,7 +106,7 @@ class Geometry:
         first, numbers = number_sets(marks.reshape(-1, self.cells.shape[1]))
         return self.curved.reshape(-1, self.dim)[first], numbers.reshape(len(self.cells), -1)
 
-    def map_points(self, reference: np.ndarray) -> np.ndarray:
+    def _map_points(self, reference: np.ndarray) -> np.ndarray:
         """(cells, points, dim): where points of the reference cell, (points, dim), lie in each cell."""
         table, nodes = self._tabulate(reference)
         return table[0] @ nodes
@@ -114,7 +114,7 @@ class Geometry:
     @cached_property
     def midpoints(self) -> np.ndarray:
         """(cells, dim): the images of the reference cell's centre."""
-        return self.map_points(np.mean(basix.geometry(basix.CellType[self.cell_type]), axis=0))[:, 0]
+        return self._map_points(np.mean(basix.geometry(basix.CellType[self.cell_type]), axis=0))[:, 0]
 
     @cached_property
     def volumes(self) -> np.ndarray:
@@ -128,20 +128,20 @@ class Geometry:
         return np.abs(np.concatenate(volumes))
 
     def _facet_vectors(self, facets: Any = slice(None)) -> np.ndarray:
-        """(facets, dim): normal times area of the straight facets of `topology`, out of their first cell."""
-        corners = self.points[self.topology.facets[facets]]
+        """(facets, dim): normal times area of the straight facets of `_topology`, out of their first cell."""
+        corners = self.points[self._topology.facets[facets]]
         if self.dim == 3:  # half the product of a quadrilateral's diagonals, or of two sides of a triangle
             vectors = np.cross(corners[:, -1] - corners[:, 0], corners[:, 2] - corners[:, 1]) / 2
         elif self.dim == 2:
             vectors = (corners[:, 1] - corners[:, 0])[:, ::-1] * (1, -1)
         else:
             vectors = np.ones((len(corners), 1))
-        outwards = corners.mean(axis=1) - self.midpoints[self.topology.facet_cells[facets, 0]]
+        outwards = corners.mean(axis=1) - self.midpoints[self._topology.facet_cells[facets, 0]]
         return vectors * np.sign(np.einsum("fd,fd->f", vectors, outwards))[:, None]
 
     def area(self, name: str) -> float:
         """The area of a group of facets, or in 2D its length, with curved facets taken as straight."""
-        vectors = self._facet_vectors(self.topology.find(self.facets_in(name)))
+        vectors = self._facet_vectors(self._topology.find(self.facets_in(name)))
         return float(np.linalg.norm(vectors, axis=1).sum())
 
     def _require_group(self, kind: str, name: str, groups: Sequence[str]) -> None:
@@ -158,21 +158,21 @@ class Geometry:
 
     def facets_in(self, name: str) -> Numbers:
         """(facets, corners): the vertices of a group. Every mesh has the group "boundary"."""
-        self._require_group("facet group", name, self.facet_group_names)
+        self._require_group("facet group", name, self._facet_group_names)
         if name in self.facet_groups:
             return self.facet_groups[name]
-        return self.topology.facets[self.topology.exterior]
+        return self._topology.facets[self._topology.exterior]
 
     @property
-    def facet_group_names(self) -> list[str]:
+    def _facet_group_names(self) -> list[str]:
         return list(dict.fromkeys([*self.facet_groups, "boundary"]))
 
-    def vertices_in(self, name: str) -> Numbers:
+    def _vertices_in(self, name: str) -> Numbers:
         """The vertices of a group of points, facets or cells."""
-        require_choice("group", name, [*self.point_groups, *self.facet_group_names, *self.cell_groups])
+        require_choice("group", name, [*self.point_groups, *self._facet_group_names, *self.cell_groups])
         if name in self.point_groups:
             return np.unique(self.point_groups[name])
-        facets = name in self.facet_group_names
+        facets = name in self._facet_group_names
         return np.unique(self.facets_in(name) if facets else self.cells[self.cell_groups[name]])
 
 

@@ -41,20 +41,20 @@ class Mesh(Geometry):
         return f"<Mesh of {len(self.cells)} {self.cell_type} cells; groups: {groups}>"
 
     @cached_property
-    def digest(self) -> str:
+    def _digest(self) -> str:
         if self.parent is not None:
-            return digest(self.parent.digest, "refined")
+            return digest(self.parent._digest, "refined")
         groups = self.cell_groups, self.facet_groups, self.point_groups
         return digest(self.points, self.cells, self.cell_type, groups, self.curved)
 
-    def check_refinable(self, times: int) -> None:
+    def _check_refinable(self, times: int) -> None:
         """Refuse so many refinements that the mesh would not fit in memory."""
         require_count("the number of refinements", times, least=0)
         _require_fit(math.log10(len(self.cells)) + times * self.dim * math.log10(2), f"{times} refinements")
 
     def refined(self, times: int = 1) -> "Mesh":
         """The mesh with every edge halved. Groups carry over, and vertices keep their numbers."""
-        self.check_refinable(times)
+        self._check_refinable(times)
         return self if times == 0 else self._halved.refined(times - 1)
 
     @cached_property
@@ -66,18 +66,18 @@ class Mesh(Geometry):
             corners = self.points[self.cells]
             points[nodes] = np.hstack([_midway(corners[:, entity]) for entity in split.entities])
         else:
-            points[nodes] = self.map_points(split.nodes)
+            points[nodes] = self._map_points(split.nodes)
         points[: len(self.points)] = self.points
         count = len(split.children)
 
         def split_facets(vertices: Numbers) -> Numbers:
-            cells, places = self.topology.sides(self.topology.find(vertices))
+            cells, places = self._topology.sides(self._topology.find(vertices))
             return nodes[cells[:, None, None], split.facet_children[places]].reshape(-1, vertices.shape[1])
 
         curved = None
         if self.curved is not None:
             child_nodes = self._node_weights @ split.nodes[split.children]
-            curved = self.map_points(child_nodes).reshape(-1, *self.curved.shape[1:])
+            curved = self._map_points(child_nodes).reshape(-1, *self.curved.shape[1:])
         return Mesh(
             points,
             nodes[:, split.children].reshape(-1, self.cells.shape[1]),
@@ -89,7 +89,7 @@ class Mesh(Geometry):
             parent=self,
         )
 
-    def to_dolfinx(self, comm: Any = None) -> "DolfinxMesh":
+    def _to_dolfinx(self, comm: Any = None) -> "DolfinxMesh":
         """A new DOLFINx mesh with the groups as tags, on this rank alone or spread over `comm`."""
         from fenicsuq.fem.meshes.dolfinx_mesh import DolfinxMesh
 

@@ -171,7 +171,7 @@ def _tidy(arrays: Arrays) -> Arrays:
     mesh = Mesh(points[:, axes], cells, cell_type)
     curved = arrays["curved"][kept][..., axes] if "curved" in arrays else None
     if curved is not None:
-        straight = mesh.map_points(shape_functions(cell_type, curved.shape[1]).points)
+        straight = mesh._map_points(shape_functions(cell_type, curved.shape[1]).points)
         curved = None if np.abs(curved - straight).max() < 1e-9 * extent.max() else curved
     if (flat := np.flatnonzero(mesh.volumes <= 1e-14 * mesh.volumes.max())).size:
         raise InputError(f"the cell at {mesh.midpoints[flat[0]].tolist()} has no volume")
@@ -191,8 +191,8 @@ def _groups(arrays: Arrays, mesh: Mesh, tags: np.ndarray) -> dict[str, np.ndarra
             found = find_sets(mesh.cells, vertices)
             groups[f"cell {name}"] = np.unique(found[found >= 0])
         elif int(dim) == mesh.dim - 1:
-            found = mesh.topology.find(vertices)
-            groups[f"facet {name}"] = mesh.topology.facets[np.unique(found[found >= 0])]
+            found = mesh._topology.find(vertices)
+            groups[f"facet {name}"] = mesh._topology.facets[np.unique(found[found >= 0])]
         else:
             groups[f"point {name}"] = np.unique(vertices)
     return {key: rows for key, rows in groups.items() if len(rows)}

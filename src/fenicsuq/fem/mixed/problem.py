@@ -69,7 +69,7 @@ class MixedProblem(Problem):
         return [self._form, self._load, self._open_boundary, self._given_outputs, self._rtol]
 
     def _work(self, size: Discretisation) -> Work:
-        topology, dim = size.base.topology, size.base.dim
+        topology, dim = size.base._topology, size.base.dim
         fluxes = topology.cell_facets.shape[1]
         facets = (size.cells * fluxes + (len(topology.exterior) << ((dim - 1) * size.refinements))) // 2
         least_bytes = 80 * size.cells * fluxes**2  # a hexahedron measures 3300
