@@ -84,7 +84,7 @@ def diffusion_rows():
         "tetrahedra, h": fq.h_hierarchy(cube, 3),
     }.items():
         model = diffusion(levels)
-        gaussian = fq.RandomField(COVARIANCE, terms=TERMS).on(levels.sizes[0,].base)
+        gaussian = fq.RandomField(COVARIANCE, terms=TERMS)._bind(levels.sizes[0,].base)
         for index, size in levels.sizes.items():
             plain = PlainDiffusion(size.mesh, size.degree, gaussian, 0, LOG_STD)
             compare(f"diffusion, {name}-level {index[0]}", model, index, plain, 5)

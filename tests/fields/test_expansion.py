@@ -14,8 +14,9 @@ SQUARE = fq.Box((0, 0), (1, 1))
 CELLS = [("interval", 1), ("triangle", 2), ("quadrilateral", 2), ("tetrahedron", 3), ("hexahedron", 3)]
 
 
-def modes(bound, points, step=-1):
+def modes(on_region, points, step=-1):
     """(terms, points), as a model would get them."""
+    bound = on_region._bound
     return bound.draw([(bound.sampler(Sites(points)), step)], Batch(np.eye(bound.inputs(step))))[0]
 
 
@@ -38,7 +39,7 @@ def test_matern_against_bessel_functions(smoothness, norm):
     points = scattered(2000, 2) * np.geomspace(1e-6, 30, 2000)[:, None]
     s = np.sqrt(2 * smoothness) * np.linalg.norm(points / (1.5, 0.3), norm, axis=1)
     exact = 2 ** (1 - smoothness) / special.gamma(smoothness) * s**smoothness * special.kv(smoothness, s)
-    kernel = fq.Matern((1.5, 0.3), smoothness, norm)
+    kernel = fq.Matern((1.5, 0.3), smoothness, norm=norm)
     np.testing.assert_allclose(kernel._matrix(points, np.zeros((1, 2)))[:, 0], exact, atol=1e-12, rtol=0)
     assert kernel._matrix(points[:1], points[:1]) == 1
 
@@ -115,8 +116,8 @@ def test_negative_eigenvalues_are_dropped_and_reported():
     assert bound.negative_share == pytest.approx(
         -spectrum[spectrum < 0].sum() / spectrum[spectrum > 0].sum(), rel=0.05
     )
-    assert "not positive definite" in bound.notes()[1]
-    assert len(fq.RandomField(fq.Matern(1.0, 1.0), terms=8).on(SQUARE).notes()) == 1
+    assert "not positive definite" in bound._bound.notes()[1]
+    assert len(fq.RandomField(fq.Matern(1.0, 1.0), terms=8)._bind(SQUARE).notes()) == 1
 
 
 def test_terms_below_round_off_are_harmless():
@@ -147,9 +148,9 @@ def test_bases_come_from_the_disk_unless_the_kernel_has_changed(tmp_path, monkey
     length = [0.5]
     field = fq.RandomField(fq.Kernel(lambda x, y: np.exp(-abs(x - y)[..., 0] / length[0])), terms=5)
     first = field.on(fq.Box(0, 1))
-    fingerprint, length[0] = first.fingerprint(), 0.6
+    fingerprint, length[0] = first._bound.fingerprint(), 0.6
     assert field.on(fq.Box(0, 1)).eigenvalues[0] > first.eigenvalues[0]
-    assert field.on(fq.Box(0, 1)).fingerprint() != fingerprint
+    assert field._bind(fq.Box(0, 1)).fingerprint() != fingerprint
     length[0] = 0.5
     monkeypatch.delattr(scipy.linalg, "eigh")
     assert (field.on(fq.Box(0, 1)).eigenvalues == first.eigenvalues).all()
@@ -166,7 +167,7 @@ def test_realisations_leave_nothing_on_the_disk(tmp_path, monkeypatch):
 
 
 def test_a_coupled_group_sees_one_field():
-    bound = fq.RandomField(fq.Matern(0.3, 1.5), fq.LogNormal(1, 0.5), terms=[4, 16]).on(SQUARE)
+    bound = fq.RandomField(fq.Matern(0.3, 1.5), fq.LogNormal(1, 0.5), terms=[4, 16])._bind(SQUARE)
     points, xi = scattered(40, 2), np.random.default_rng(0).standard_normal((3, 20))
     fine, coarse = bound.sampler(Sites(points)), bound.sampler(Sites(points[::2]))
     both_fine, fewer_points, fewer_terms = bound.draw([(fine, 1), (coarse, 1), (fine, 0)], Batch(xi))
@@ -178,7 +179,7 @@ def test_a_coupled_group_sees_one_field():
 def test_inputs_of_all_fields_are_ranked_together():
     assert [list(c) for c in interleave([np.array([5.0, 2, 1]), np.array([3.0, 2])])] == [[0, 2, 4], [1, 3]]
     large_but_steady, small_but_wild = (
-        fq.RandomParameter(marginal).on(SQUARE).importance()
+        fq.RandomParameter(marginal)._bind(SQUARE).importance()
         for marginal in (fq.Gamma(1e9, 1e7), fq.LogNormal(1, 1))
     )
     assert large_but_steady < small_but_wild
@@ -198,7 +199,7 @@ def test_inputs_of_all_fields_are_ranked_together():
     ],
 )
 def test_sums_without_the_matrix_of_modes(kernel, dim, terms, error, monkeypatch):
-    bound = fq.RandomField(kernel, terms=[terms // 2, terms]).on(fq.Box([0] * dim, [1] * dim))
+    bound = fq.RandomField(kernel, terms=[terms // 2, terms])._bind(fq.Box([0] * dim, [1] * dim))
     points = np.vstack([scattered(2500, dim), np.zeros(dim), np.ones(dim)])
     batch = Batch(np.random.default_rng(0).standard_normal((2, terms)))
 
@@ -224,8 +225,17 @@ def test_cell_averages_are_the_means_over_finer_cells(cell_type, dim, kept_entri
 
 def test_thousands_of_terms_on_an_irregular_mesh_use_its_bounding_box():
     bound = fq.RandomField(fq.Exponential(0.3, norm=1), terms=8192).on(notched("triangle", 2))
-    assert "bounding box" in bound.notes()[0]
+    assert "bounding box" in bound._bound.notes()[0]
     assert bound.sample(scattered(100_000, 2), seed=0).std() == pytest.approx(1, abs=0.4)
+
+
+@pytest.mark.parametrize("kind", [fq.RandomField, fq.SPDEField])
+def test_a_field_on_a_subdomain_is_that_of_those_cells_alone(kind):
+    square, half = fq.box_mesh((0, 0), (1, 1), (4, 4)), fq.box_mesh((0, 0), (1, 0.5), (4, 2))
+    mesh = fq.Mesh(square.points, square.cells, square.cell_type, cell_groups={"lower": np.arange(8)})
+    values = kind(KERNEL, subdomain="lower").on(mesh).sample(mesh, seed=1)
+    np.testing.assert_allclose(values[:, :8], kind(KERNEL).on(half).sample(half, seed=1), atol=1e-12)
+    assert not values[:, 8:].any()
 
 
 def test_fields_work_without_dolfinx():
@@ -252,7 +262,7 @@ KERNEL = fq.Matern(0.5, 1.5)
         (lambda: fq.Matern((1, 0), 1), "length"),
         (lambda: fq.Matern(1, 0), "smoothness"),
         (lambda: fq.Exponential(1, norm=3), "norm"),
-        (lambda: fq.Box((0, 1), (1, 1)), "low < high"),
+        (lambda: fq.Box((0, 1), (1, 1)), "lower < upper"),
         (lambda: fq.RandomField("matern"), "covariance"),
         (lambda: fq.RandomField(KERNEL, terms=10**9), "1000000000 terms"),
         (lambda: fq.RandomField(KERNEL, terms=50_000).on(SQUARE), "50000 terms"),
@@ -269,6 +279,9 @@ KERNEL = fq.Matern(0.5, 1.5)
         (lambda: fq.RandomField(fq.Kernel(lambda x, y: np.exp(-abs(x - y)))).on(SQUARE), "one finite number"),
         (lambda: fq.RandomField(fq.Kernel(lambda x, y: (x + 2 * y).sum(-1))).on(SQUARE), "symmetric"),
         (lambda: fq.RandomField(KERNEL).on(SQUARE).sample(np.zeros((4, 3))), "shape"),
+        (lambda: fq.RandomField(KERNEL).on(SQUARE).sample("here"), "shape"),
+        (lambda: fq.RandomField(KERNEL).on(SQUARE).sample([(2, 0.5)]), "outside"),
+        (lambda: fq.RandomField(KERNEL, subdomain="steel").on(SQUARE), "needs a Mesh"),
     ],
 )
 def test_senseless_requests(make, cause):

@@ -9,7 +9,7 @@ Z = np.concatenate([np.random.default_rng(0).uniform(-9, 9, 5000), [-6.0, 0.0, 6
 
 
 def values_at(marginal, normal):
-    bound = fq.RandomParameter(marginal).on(fq.Box(0, 1))
+    bound = fq.RandomParameter(marginal)._bind(fq.Box(0, 1))
     return bound.draw([(None, 0)], Batch(normal[:, None]))[0][:, 0]
 
 
@@ -54,10 +54,11 @@ def test_lognormal_from_its_logarithm():
 
 def test_fingerprints_go_by_content():
     def fingerprint(marginal):
-        return fq.RandomParameter(marginal).on(fq.Box(0, 1)).fingerprint()
+        return fq.RandomParameter(marginal)._bind(fq.Box(0, 1)).fingerprint()
 
     assert fingerprint(stats.beta(2, 5)) == fingerprint(stats.beta(a=2, b=5)) != fingerprint(stats.beta(2, 6))
     assert fingerprint(fq.Gamma(1, 1)) == fingerprint(fq.Gamma(1.0, 1.0)) != fingerprint(fq.LogNormal(1, 1))
+    assert fingerprint(stats.bernoulli(0.3)) != fingerprint(stats.bernoulli(0.301))
 
 
 @pytest.mark.parametrize(

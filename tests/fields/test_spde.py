@@ -26,7 +26,7 @@ def noisy(samples, first=0):
 def covariance_with_corner(kernel, cells, **options):
     """Exact, between a corner cell of the unit cube and those on its diagonal; and the kernel's."""
     dim = np.size(kernel.length)
-    bound = fq.SPDEField(kernel, **options).on(fq.box_mesh([0] * dim, [1] * dim, [4] * dim))
+    bound = fq.SPDEField(kernel, **options)._bind(fq.box_mesh([0] * dim, [1] * dim, [4] * dim))
     points = np.outer(np.arange(cells) + 0.5, np.ones(dim)) / cells
     sampler = bound.sampler(Sites(points, spacing=1 / cells))
     field = np.zeros((1, *sampler.grid.shape))
@@ -56,8 +56,8 @@ def test_the_default_padding_removes_the_walls_effect():
     kernel = fq.Matern((0.3, 0.3), 1.5)
     np.testing.assert_allclose(*covariance_with_corner(kernel, 128), atol=0.02)
     assert covariance_with_corner(kernel, 128, box=SQUARE)[0][0] == pytest.approx(4, rel=0.02)
-    assert fq.SPDEField(kernel).on(SQUARE).notes() == ()
-    assert "walls" in fq.SPDEField(kernel, box=SQUARE).on(SQUARE).notes()[0]
+    assert fq.SPDEField(kernel)._bind(SQUARE).notes() == ()
+    assert "walls" in fq.SPDEField(kernel, box=SQUARE)._bind(SQUARE).notes()[0]
 
 
 def test_sample_covariance_on_a_mesh_that_does_not_match():
@@ -77,7 +77,7 @@ def test_coarse_noise_is_the_restriction_of_the_fine():
 def test_a_level_has_one_law_as_fine_and_as_coarse_partner():
     """With every mode among the inputs, unit vectors give the exact covariance."""
     meshes = [fq.box_mesh((0, 0), (1, 1), (n, n), "triangle") for n in (3, 5, 11)]
-    bound = fq.SPDEField(KERNEL, grid=(4, 6), modes=1200).on(meshes[0])
+    bound = fq.SPDEField(KERNEL, grid=(4, 6), modes=1200)._bind(meshes[0])
     coarse, middle, fine = ((on_cells(bound, mesh), 0) for mesh in meshes)
     assert [member[0].grid.shape for member in (coarse, middle, fine)] == [(4, 6), (8, 12), (16, 24)]
     as_fine = bound.draw([middle, coarse], Batch(np.eye(1200)))[0]
@@ -87,7 +87,7 @@ def test_a_level_has_one_law_as_fine_and_as_coarse_partner():
 
 def test_differences_fall_with_the_level_on_cells_and_on_groups():
     meshes = [fq.box_mesh((0, 0), (1, 1), (4, 4)).refined(times) for times in range(4)]
-    bound = fq.SPDEField(KERNEL).on(meshes[0])
+    bound = fq.SPDEField(KERNEL)._bind(meshes[0])
     values = bound.draw([(on_cells(bound, mesh), 0) for mesh in meshes], noisy(100))
     variances = [(fine - coarse.repeat(4, axis=1)).var() for coarse, fine in pairwise(values)]
     assert variances[0] > 2 * variances[1] > 4 * variances[2]
@@ -98,7 +98,7 @@ def test_differences_fall_with_the_level_on_cells_and_on_groups():
 
 def test_a_sample_depends_on_its_own_inputs_and_stream_alone():
     mesh = fq.box_mesh((0, 0), (1, 1), (64, 64))
-    bound = fq.SPDEField(KERNEL, modes=0).on(mesh)
+    bound = fq.SPDEField(KERNEL, modes=0)._bind(mesh)
     group = [(on_cells(bound, mesh), 0)]
     values = bound.draw(group, noisy(40))[0]
     np.testing.assert_allclose(bound.draw(group, noisy(1, first=33))[0][0], values[33], atol=1e-13)
@@ -108,7 +108,7 @@ def test_a_sample_depends_on_its_own_inputs_and_stream_alone():
 
 def test_the_leading_modes_hold_most_of_the_mean():
     mesh = fq.box_mesh((0, 0), (1, 1), (16, 16))
-    bound = fq.SPDEField(KERNEL).on(mesh)
+    bound = fq.SPDEField(KERNEL)._bind(mesh)
     group, batch = [(on_cells(bound, mesh), 0)], noisy(100)
     whole, leading = (bound.draw(group, b)[0].mean(axis=1) for b in (batch, Batch(batch.xi)))
     assert 0 < (whole - leading).var() < 0.02 * whole.var()

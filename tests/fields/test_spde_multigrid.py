@@ -11,7 +11,7 @@ BATCH = Batch(np.ones((2, 64)), np.random.default_rng)
 
 
 def draw_group(field, meshes, batch=BATCH):
-    bound = field.on(meshes[-1])
+    bound = field._bind(meshes[-1])
     samplers = [bound.sampler(Sites(midpoints(mesh), mesh)) for mesh in meshes]
     return bound.draw([(sampler, 0) for sampler in samplers], batch), samplers
 
@@ -21,7 +21,9 @@ def test_multigrid_and_cosine_transforms_agree_on_the_same_noise(dim, smoothness
     mesh = fq.box_mesh([0] * dim, (1, 2, 1)[:dim], (4, 3, 2)[:dim])
     kernel = fq.Matern((0.3, 0.2, 0.25)[:dim], smoothness)
     exact = draw_group(fq.SPDEField(kernel), [mesh.refined(), mesh])[0]
-    iterated = draw_group(fq.SPDEField(kernel, solver=fq.SPDEMultigrid(1e-10)), [mesh.refined(), mesh])[0]
+    iterated = draw_group(fq.SPDEField(kernel, solver=fq.SPDEMultigrid(rtol=1e-10)), [mesh.refined(), mesh])[
+        0
+    ]
     np.testing.assert_allclose(np.hstack(iterated), np.hstack(exact), atol=1e-9)
 
 
@@ -75,14 +77,14 @@ comm, base = MPI.COMM_WORLD, fq.box_mesh((0, 0), (1, 1), (5, 7), "triangle")
 meshes = [base.refined(), base]
 
 def draw(solver, part, comm):
-    bound = fq.SPDEField(fq.Matern(0.3, 1), solver=solver).on(base)
+    bound = fq.SPDEField(fq.Matern(0.3, 1), solver=solver)._bind(base)
     parts = [Cells(mesh.points, mesh.cells[part], mesh.cell_type) for mesh in meshes]
     group = [(bound.sampler(Sites(midpoints(cells), cells), comm), 0) for cells in parts]
     return bound.draw(group, Batch(np.ones((2, 64)), np.random.default_rng, comm))
 
 whole = draw(None, slice(None), None)
 for mine in (slice(comm.rank, None, 2), slice(None if comm.rank else 0)):
-    for solver in (None, fq.SPDEMultigrid(1e-10)):
+    for solver in (None, fq.SPDEMultigrid(rtol=1e-10)):
         for spread, alone in zip(draw(solver, mine, comm), whole):
             np.testing.assert_allclose(spread, alone[:, mine], atol=1e-9)
 """

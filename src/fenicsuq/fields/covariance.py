@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -28,7 +28,7 @@ class Covariance(ABC):
 
     @abstractmethod
     def _identity(self, box: Box) -> Any:
-        """What tells this kernel from others on the box, alike in every process."""
+        """The numbers that tell this kernel from others on the box. Fingerprints hold them."""
 
     def _lengths(self, dim: int) -> Array:
         return np.ones(dim)
@@ -38,23 +38,31 @@ class Stationary(Covariance):
     """A function of the distance, in which each axis is divided by its correlation length."""
 
     length: float | Sequence[float]
-    norm: int = 2
 
     def __post_init__(self) -> None:
         lengths: Any = self.length if np.ndim(self.length) else [self.length]
         for length in lengths:
             require_positive("length", length)
-        if self.norm not in (1, 2):
-            raise InputError(f"norm must be 1 or 2, not {self.norm!r}")
+        if self._norm not in (1, 2):
+            raise InputError(f"norm must be 1 or 2, not {self._norm!r}")
         floats = tuple(map(float, lengths))
         object.__setattr__(self, "length", floats if np.ndim(self.length) else floats[0])
+
+    @property
+    def _norm(self) -> int:
+        return getattr(self, "norm", 2)
+
+    @property
+    @abstractmethod
+    def _smoothness(self) -> float:
+        """As a Matérn kernel."""
 
     @abstractmethod
     def _of_distance(self, distance: Array) -> Array:
         """The correlation. It may overwrite its argument."""
 
     def _identity(self, box: Box) -> Any:
-        return self
+        return "matern", self._smoothness, self._lengths(box._dim).tolist(), int(self._norm)
 
     def _lengths(self, dim: int) -> Array:
         if np.shape(self.length) not in ((), (1,), (dim,)):
@@ -65,9 +73,8 @@ class Stationary(Covariance):
         from scipy.spatial.distance import cdist  # slow to import, and not needed once bases are cached
 
         lengths = self._lengths(x.shape[1])
-        return self._of_distance(
-            cdist(x / lengths, y / lengths, "cityblock" if self.norm == 1 else "euclidean")
-        )
+        metric = "cityblock" if self._norm == 1 else "euclidean"
+        return self._of_distance(cdist(x / lengths, y / lengths, metric))
 
 
 @dataclass(frozen=True)
@@ -79,7 +86,7 @@ class Matern(Stationary):
 
     length: float | Sequence[float]
     smoothness: float
-    norm: int = 2
+    norm: int = field(default=2, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -87,6 +94,10 @@ class Matern(Stationary):
         if self.smoothness > _MAX_SMOOTHNESS:
             raise InputError(f"smoothness must be at most {_MAX_SMOOTHNESS}; its limit is SquaredExponential")
         object.__setattr__(self, "smoothness", float(self.smoothness))
+
+    @property
+    def _smoothness(self) -> float:
+        return self.smoothness
 
     def _of_distance(self, distance: Array) -> Array:
         with np.errstate(divide="ignore"):
@@ -98,10 +109,10 @@ class Exponential(Stationary):
     """exp(-distance / length). With `norm=1`, its expansion on a box is the analytic one."""
 
     length: float | Sequence[float]
-    norm: int = 2
+    norm: int = field(default=2, kw_only=True)
 
     @property
-    def smoothness(self) -> float:
+    def _smoothness(self) -> float:
         return 0.5
 
     def _of_distance(self, distance: Array) -> Array:
@@ -113,6 +124,10 @@ class SquaredExponential(Stationary):
     """exp(-(distance / length)^2 / 2), the limit of ever smoother Matérn kernels."""
 
     length: float | Sequence[float]
+
+    @property
+    def _smoothness(self) -> float:
+        return math.inf
 
     def _of_distance(self, distance: Array) -> Array:
         return np.exp(-0.5 * distance**2)
@@ -142,9 +157,9 @@ class Kernel(Covariance):
 
     def _identity(self, box: Box) -> Any:
         """Its values on probe points, for a function's text does not show what it refers to."""
-        spread = np.arange(1, _PROBES + 1)[:, None] * np.sqrt([2, 3, 5])[: len(box.low)] % 1
+        spread = np.arange(1, _PROBES + 1)[:, None] * np.sqrt([2, 3, 5])[: box._dim] % 1
         nearby = spread + (0.5 - spread) * np.geomspace(0.5, 1e-4, _PROBES)[:, None]
-        x, y = (box.low + fractions * box._sides for fractions in (spread, nearby))
+        x, y = (box.lower + fractions * box._sides for fractions in (spread, nearby))
         points = x[:128]
         values = self._matrix(points, points)
         if not np.allclose(values, values.T, atol=1e-12 * np.abs(values).max()) or values.trace() <= 0:

@@ -7,15 +7,14 @@ Each level asks that for a sampler of its `Sites`, and a group of levels is draw
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fenicsuq.cache import digest
-from fenicsuq.errors import InputError, require_count
-from fenicsuq.fields.marginals import Marginal
-from fenicsuq.fields.region import MeshLike, Region, midpoints, region_digest
+from fenicsuq.fields.marginals import Marginal, as_marginal
+from fenicsuq.fields.region import Box, MeshLike, Region
 from fenicsuq.model import Array, Batch
 
 
@@ -39,9 +38,8 @@ class Sites:
 class BoundField(ABC):
     """A field on a region. `step` counts along its list of `terms`."""
 
-    _dim: int | None = None
-    _steps: int = 1
-    _last: tuple[str, Any] = ("", None)
+    box: Box
+    """Where its values have their law."""
 
     @abstractmethod
     def inputs(self, step: int = 0) -> int:
@@ -68,7 +66,14 @@ class BoundField(ABC):
 
     @abstractmethod
     def fingerprint(self) -> str:
-        """A digest of all that decides the values."""
+        """A digest of all that decides the values, on which stored runs depend.
+
+        It takes numbers and fixed words only, never a repr, so that renaming cannot change it.
+        """
+
+    def passing_sampler(self, sites: Sites) -> Any:
+        """A sampler for sites that will not come again, which leaves nothing on the disk."""
+        return self.sampler(sites)
 
     def describe(self, step: int = 0) -> str:
         return ""
@@ -77,63 +82,37 @@ class BoundField(ABC):
         """Sentences that a result should carry."""
         return ()
 
-    def sample(self, where: Any, count: int = 1, seed: int | None = None) -> Array:
-        """Realisations (count, n) at points (n, dim), or on the n cells of a mesh."""
-        require_count("count", count)
-        if seed is not None:
-            require_count("seed", seed, least=0)
-        step = self._steps - 1
-        inputs, *noise = np.random.SeedSequence(seed).spawn(count + 1)
-        xi = np.random.default_rng(inputs).standard_normal((count, self.inputs(step)))
-        batch = Batch(xi, lambda row: np.random.default_rng(noise[row]))
-        return self.draw([(self._last_sampler(self._sites(where)), step)], batch)[0]
-
-    def _last_sampler(self, sites: Sites) -> Any:
-        """Kept for a loop that samples at the same sites again."""
-        key = digest(sites.points, sites.cells and region_digest(sites.cells))
-        if self._last[0] != key:
-            self._last = key, self._passing_sampler(sites)
-        return self._last[1]
-
-    def _passing_sampler(self, sites: Sites) -> Any:
-        return self.sampler(sites)
-
-    def _sites(self, where: Any) -> Sites:
-        if hasattr(where, "cell_type"):
-            sites = Sites(midpoints(where), where)
-        else:
-            points = np.array(where, dtype=float)
-            sites = Sites(
-                points.reshape(-1, 1) if self._dim == 1 and points.ndim < 2 else np.atleast_2d(points)
-            )
-        shape = sites.points.shape
-        if len(shape) != 2 or self._dim not in (None, shape[1]) or not np.isfinite(sites.points).all():
-            raise InputError(f"the points must be finite and have the shape (n, {self._dim}), not {shape}")
-        return sites
-
 
 class Field(ABC):
     """Anything random that a model can take: a field or a parameter."""
 
-    subdomain: str | None = None
+    marginal: Any
+
+    _is_scalar = False
+    """Whether a sample has one value for all sites."""
+
+    _needs_normal_inputs = False
 
     @property
-    def steps(self) -> int:
+    def _steps(self) -> int:
         """The length of its list of `terms`. More than one makes a direction of the index."""
         return 1
 
     @property
-    def is_scalar(self) -> bool:
-        """Whether a sample has one value for all sites."""
-        return False
+    def _subdomain(self) -> str | None:
+        return getattr(self, "subdomain", None)
 
-    @property
-    def needs_normal_inputs(self) -> bool:
-        return False
+    @cached_property
+    def _marginal(self) -> Marginal:
+        return as_marginal(self.marginal)
+
+    def _values_at(self, normal: ArrayLike) -> Array:
+        """The values that it takes where its Gaussian field takes these."""
+        return self._marginal._transform(np.array(normal, dtype=float))
 
     @abstractmethod
-    def on(self, region: Region) -> BoundField:
-        """The field on a `Box` or a `Mesh`, from which realisations can be drawn."""
+    def _bind(self, region: Region) -> BoundField:
+        """`region` is already cut down to the subdomain."""
 
 
 def ranking(shares: Array, marginal: Marginal) -> Array:

@@ -4,12 +4,11 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from scipy import special
 
-from fenicsuq.cache import digest
 from fenicsuq.errors import InputError, require_finite, require_positive
 from fenicsuq.model import Array
 
@@ -22,6 +21,10 @@ class Marginal(ABC):
     def _transform(self, normal: Array) -> Array:
         """Overwrite standard normal values, C-contiguous, with the values of equal probability."""
 
+    @abstractmethod
+    def _identity(self) -> Any:
+        """The numbers that tell this distribution from others. Fingerprints hold them."""
+
     def _relative_variance(self) -> float:
         """Variance over mean square, from five quantiles. It ranks fields whose units differ."""
         values = self._transform(np.linspace(-1.0, 1.0, 5) * math.sqrt(2))
@@ -33,6 +36,8 @@ class _ByMoments(Marginal):
     mean: float
     std: float
 
+    _family: ClassVar[str]
+
     def __post_init__(self) -> None:
         self._check_mean()
         require_positive("std", self.std, or_zero=True)
@@ -42,6 +47,10 @@ class _ByMoments(Marginal):
     def _check_mean(self) -> None:
         require_positive("mean", self.mean)
 
+    def _identity(self) -> Any:
+        # Without the last digits, in which exp and log differ between machines.
+        return self._family, f"{self.mean:.11e}", f"{self.std:.11e}"
+
 
 @dataclass(frozen=True)
 class Gaussian(_ByMoments):
@@ -49,6 +58,8 @@ class Gaussian(_ByMoments):
 
     mean: float = 0.0
     std: float = 1.0
+
+    _family = "gaussian"
 
     def _check_mean(self) -> None:
         require_finite("mean", self.mean)
@@ -62,6 +73,8 @@ class Gaussian(_ByMoments):
 @dataclass(frozen=True)
 class LogNormal(_ByMoments):
     """Lognormal values. `mean` and `std` are those of the values, not of their logarithm."""
+
+    _family = "lognormal"
 
     @classmethod
     def from_log(cls, mean: float, std: float) -> "LogNormal":
@@ -114,6 +127,8 @@ class _ByQuantiles(Marginal):
 class Gamma(_ByMoments, _ByQuantiles):
     """Gamma-distributed values: shape (mean / std)^2 and scale std^2 / mean."""
 
+    _family = "gamma"
+
     def _below(self, probability: Array) -> Array:
         return special.gammaincinv((self.mean / self.std) ** 2, probability) * (self.std**2 / self.mean)
 
@@ -134,6 +149,7 @@ class _SciPyMarginal(_ByQuantiles):
         try:
             self._lower = distribution.ppf if frozen else distribution.icdf
             self._upper = distribution.isf if frozen else distribution.iccdf
+            self._cdf = distribution.cdf
             usable = math.isfinite(self._lower(0.5))
         except (AttributeError, TypeError):
             usable = False
@@ -149,9 +165,10 @@ class _SciPyMarginal(_ByQuantiles):
     def _above(self, probability: Array) -> Array:
         return self._upper(probability)
 
-    def __repr__(self) -> str:
-        """Known by its quantiles, because SciPy's own repr holds an address."""
-        return f"SciPy({digest([f'{value:.9e}' for value in self._exact(np.linspace(-4, 4, 33))])})"
+    def _identity(self) -> Any:
+        """Some quantiles, and the probabilities below them, in which alone discrete ones may differ."""
+        quantiles = self._exact(np.linspace(-4, 4, 32))
+        return [f"{number:.7e}" for number in (*quantiles, *self._cdf(quantiles))]
 
 
 def as_marginal(marginal: Any) -> Marginal:

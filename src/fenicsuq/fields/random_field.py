@@ -14,7 +14,8 @@ from fenicsuq.fields.field import BoundField, Field, Sites, ranking
 from fenicsuq.fields.kl.basis import MAX_TERMS, Truncation
 from fenicsuq.fields.kl.expansion import Expansion
 from fenicsuq.fields.marginals import Gaussian, Marginal, as_marginal
-from fenicsuq.fields.region import Box, Region, enclosing, require_box, require_region
+from fenicsuq.fields.on_region import ExpansionOnRegion
+from fenicsuq.fields.region import Box, Region, enclosing, part_of, require_box
 from fenicsuq.model import Array, Batch
 
 _DEFAULT_SHARE = 0.95
@@ -74,21 +75,21 @@ class RandomField(Field):
         return () if terms is None else tuple(terms) if np.ndim(terms) else (terms,)
 
     @property
-    def steps(self) -> int:
+    def _steps(self) -> int:
         return max(1, len(self._counts))
 
-    def on(self, region: Region) -> Expansion:
-        require_region(region)
-        if self.box is not None:
-            region = enclosing(self.box, region)
-        terms = [int(count) for count in self._counts]
+    def on(self, region: Region) -> ExpansionOnRegion:
+        """The expansion on a `Box` or a `Mesh`, with its eigenvalues and realisations."""
+        return ExpansionOnRegion(self._bind(part_of(region, self.subdomain)), self.subdomain)
+
+    def _bind(self, region: Region) -> Expansion:
         return Expansion(
             self.covariance,
-            as_marginal(self.marginal),
-            region,
-            terms,
-            self.share or _DEFAULT_SHARE,
-            self.cell_average,
+            self._marginal,
+            region if self.box is None else enclosing(self.box, region),
+            [int(count) for count in self._counts],
+            float(self.share or _DEFAULT_SHARE),
+            int(self.cell_average),
         )
 
 
@@ -98,15 +99,13 @@ class RandomParameter(Field):
 
     marginal: Any
 
+    _is_scalar = True
+
     def __post_init__(self) -> None:
         as_marginal(self.marginal)
 
-    @property
-    def is_scalar(self) -> bool:
-        return True
-
-    def on(self, region: Region) -> BoundField:
-        return _BoundParameter(as_marginal(self.marginal))
+    def _bind(self, region: Region) -> BoundField:
+        return _BoundParameter(self._marginal)
 
 
 class _BoundParameter(BoundField):
@@ -129,4 +128,4 @@ class _BoundParameter(BoundField):
         return [self._marginal._transform(np.array(batch.xi[:, :1], dtype=float))] * len(members)
 
     def fingerprint(self) -> str:
-        return digest("parameter", self._marginal)
+        return digest("parameter", self._marginal._identity())

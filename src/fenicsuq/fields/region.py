@@ -25,30 +25,35 @@ _POINTS_AT_A_TIME = 100_000
 
 @dataclass(frozen=True, init=False)
 class Box:
-    """The interval, rectangle or brick between the corners `low` and `high`."""
+    """The interval, rectangle or brick between the corners `lower` and `upper`."""
 
-    low: tuple[float, ...]
-    high: tuple[float, ...]
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
 
-    def __init__(self, low: ArrayLike, high: ArrayLike):
+    def __init__(self, lower: ArrayLike, upper: ArrayLike):
+        given = f"{lower!r} and {upper!r}"
         try:
-            corners = np.array([low, high], dtype=float).reshape(2, -1)
+            low, high = corners = np.array([lower, upper], dtype=float).reshape(2, -1)
         except (TypeError, ValueError):
-            raise InputError(f"a box needs two corners of one dimension, not {low!r} and {high!r}") from None
-        if not (
-            1 <= corners.shape[1] <= 3 and np.isfinite(corners).all() and (corners[0] < corners[1]).all()
-        ):
-            raise InputError(f"a box needs low < high on each of 1 to 3 axes, not {low!r} and {high!r}")
-        object.__setattr__(self, "low", tuple(corners[0].tolist()))
-        object.__setattr__(self, "high", tuple(corners[1].tolist()))
+            raise InputError(f"a box needs two corners of one dimension, not {given}") from None
+        if not (1 <= len(low) <= 3 and np.isfinite(corners).all() and (low < high).all()):
+            raise InputError(f"a box needs lower < upper on each of 1 to 3 axes, not {given}")
+        # Adding zero turns -0.0 into 0.0, which must not differ in a fingerprint.
+        object.__setattr__(self, "lower", tuple((low + 0.0).tolist()))
+        object.__setattr__(self, "upper", tuple((high + 0.0).tolist()))
+
+    @property
+    def _dim(self) -> int:
+        return len(self.lower)
 
     @property
     def _sides(self) -> Array:
-        return np.subtract(self.high, self.low)
+        return np.subtract(self.upper, self.lower)
 
-    def _holds(self, points: ArrayLike) -> bool:
-        fractions = np.subtract(points, self.low) / self._sides
-        return bool((np.abs(fractions - 0.5) <= 0.5 + 1e-9).all())
+    def _holds(self, points: ArrayLike, slack: float = 1e-9) -> bool:
+        """`slack` is a share of the sides."""
+        fractions = np.subtract(points, self.lower) / self._sides
+        return bool((np.abs(fractions - 0.5) <= 0.5 + slack).all())
 
 
 class MeshLike(Protocol):
@@ -74,14 +79,24 @@ class Cells:
 type Region = Box | MeshLike
 
 
-def require_region(region: Any) -> None:
-    if not (isinstance(region, Box) or getattr(region, "cell_type", None) in _CUBE_CORNERS):
+def is_mesh(region: Any) -> bool:
+    return getattr(region, "cell_type", None) in _CUBE_CORNERS
+
+
+def part_of(region: Any, subdomain: str | None) -> Any:
+    """The cells of a mesh's group, or with None the whole region."""
+    if not (isinstance(region, Box) or is_mesh(region)):
         raise InputError(f"a field lives on a Box or a Mesh, not on a {type(region).__name__}")
+    if subdomain is None:
+        return region
+    if not hasattr(region, "cells_in"):
+        raise InputError(f"a field on the subdomain {subdomain!r} needs a Mesh that has this group")
+    return Cells(region.points, region.cells[region.cells_in(subdomain)], region.cell_type)
 
 
 def require_box(box: Any) -> None:
     if not isinstance(box, Box | None):
-        raise InputError(f"box must be a Box(low, high), not {box!r}")
+        raise InputError(f"box must be a Box(lower, upper), not {box!r}")
 
 
 def require_shape(name: str, counts: Any, dims: Sequence[int]) -> tuple[int, ...]:
@@ -104,13 +119,15 @@ def bounding_box(region: Region) -> Box:
 def enclosing(box: Box, region: Region) -> Box:
     """`box`, after a check that it holds the region."""
     inner = bounding_box(region)
-    if len(inner.low) != len(box.low) or not box._holds([inner.low, inner.high]):
-        raise InputError(f"the field's {box} must enclose the region from {inner.low} to {inner.high}")
+    if inner._dim != box._dim or not box._holds([inner.lower, inner.upper]):
+        raise InputError(f"the field's {box} must enclose the region from {inner.lower} to {inner.upper}")
     return box
 
 
 def region_digest(region: Region) -> str:
-    return digest(region if isinstance(region, Box) else (region.points, region.cells.astype(np.int64)))
+    if isinstance(region, Box):
+        return digest(region.lower, region.upper)
+    return digest(region.points, region.cells.astype(np.int64))
 
 
 def midpoints(mesh: MeshLike) -> Array:

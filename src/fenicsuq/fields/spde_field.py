@@ -9,7 +9,8 @@ from fenicsuq.fields.covariance import Exponential, Matern
 from fenicsuq.fields.field import BoundField, Field
 from fenicsuq.fields.kl.basis import MAX_TERMS
 from fenicsuq.fields.marginals import Gaussian, as_marginal
-from fenicsuq.fields.region import Box, Region, require_box, require_region, require_shape
+from fenicsuq.fields.on_region import FieldOnRegion
+from fenicsuq.fields.region import Box, Region, part_of, require_box, require_shape
 from fenicsuq.fields.spde.equation import Method
 from fenicsuq.model import Array
 
@@ -42,6 +43,8 @@ class SPDEField(Field):
     local_length: Callable[[Array], Array] | None = None
     local_variance: Callable[[Array], Array] | None = None
 
+    _needs_normal_inputs = True
+
     def __post_init__(self) -> None:
         if not isinstance(self.covariance, Matern | Exponential) or self.covariance.norm != 2:
             raise InputError(f"an SPDEField needs a Matern kernel of the 2-norm, not {self.covariance!r}")
@@ -64,12 +67,11 @@ class SPDEField(Field):
                 "cosine transforms need a constant length; give local_length solver=SPDEMultigrid()"
             )
 
-    @property
-    def needs_normal_inputs(self) -> bool:
-        return True
+    def on(self, region: Region) -> FieldOnRegion:
+        """The field on a `Box` or a `Mesh`, from which realisations can be drawn."""
+        return FieldOnRegion(self._bind(part_of(region, self.subdomain)), self.subdomain)
 
-    def on(self, region: Region) -> BoundField:
-        from fenicsuq.fields.spde.hierarchy import BoundSPDE  # SciPy's sparse matrices are slow to import
+    def _bind(self, region: Region) -> BoundField:
+        from fenicsuq.fields.spde.bound import BoundSPDE  # SciPy's sparse matrices are slow to import
 
-        require_region(region)
         return BoundSPDE(self, region)

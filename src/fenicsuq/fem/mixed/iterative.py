@@ -9,12 +9,19 @@ import numba
 import numpy as np
 import scipy.sparse
 
+from fenicsuq.errors import InputError, require_positive
 from fenicsuq.fem.mixed.condensation import Condensed
 from fenicsuq.fem.mixed.multigrid import Cycle, multigrid_cycle
 from fenicsuq.fem.mixed.system import CellSystem
 from fenicsuq.model import Array
 
 _MOST_ITERATIONS = 5000
+
+
+def require_rtol(rtol: float) -> None:
+    require_positive("rtol", rtol)
+    if not 1e-14 <= rtol < 1:
+        raise InputError(f"rtol must lie between 1e-14 and 1, not {rtol}")
 
 
 @numba.njit(cache=True)

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import ufl
 
-from fenicsuq.errors import InputError, require_positive
+from fenicsuq.errors import InputError
 from fenicsuq.fem.discretisation import Discretisation
 from fenicsuq.fem.level import Level
 from fenicsuq.fem.meshes.mesh import box_mesh
 from fenicsuq.fem.mixed.hybrid import HybridSolver
+from fenicsuq.fem.mixed.iterative import require_rtol
 from fenicsuq.fem.mixed.tabulation import Tabulator
 from fenicsuq.fem.mixed.work import iterative_seconds
 from fenicsuq.fields.spde.equation import Equation, Method
@@ -21,20 +22,22 @@ from fenicsuq.fields.spde.noise import in_cells
 from fenicsuq.model import Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SPDEMultigrid(Method):
     """The `solver` of an `SPDEField` whose length varies in space, or whose box is to be spread over ranks.
 
-    It hybridises the Raviart-Thomas system and runs CG with algebraic multigrid to the relative `tolerance`.
+    It hybridises the Raviart-Thomas system and runs CG with algebraic multigrid to the relative `rtol`.
     The smoothness must be 1, 3, ... in 2D and 1/2, 5/2, ... in 3D.
     """
 
-    tolerance: float = 1e-8
+    rtol: float = 1e-8
 
     def __post_init__(self) -> None:
-        require_positive("tolerance", self.tolerance)
-        if not 1e-14 <= self.tolerance < 1:
-            raise InputError(f"tolerance must lie between 1e-14 and 1, not {self.tolerance}")
+        require_rtol(self.rtol)
+
+    @property
+    def _error(self) -> float:
+        return float(self.rtol)
 
     def _check(self, equation: Equation) -> None:
         if not float(equation.power).is_integer():
@@ -48,14 +51,16 @@ class SPDEMultigrid(Method):
         return equation.power * iterative_seconds(cells, 2 * len(equation.lengths))
 
     def _solver(self, equation: Equation, grid: Grid, comm: Any) -> Callable[[Array, Array | None], Array]:
-        return _MixedSolver(equation, grid, comm, self.tolerance)
+        return _MixedSolver(equation, grid, comm, self.rtol)
 
 
 class _MixedSolver:
     """Each rank holds a part of the box's mesh and system, and receives the whole field."""
 
-    def __init__(self, equation: Equation, grid: Grid, comm: Any, tolerance: float):
-        self._shape, self._comm, self._repeats = grid.shape, comm, int(equation.power)
+    def __init__(self, equation: Equation, grid: Grid, comm: Any, rtol: float):
+        self._shape = grid.shape
+        self._comm = comm
+        self._repeats = int(equation.power)
         sides = grid.box._sides * equation.kappa
         mesh = box_mesh([0] * len(sides), list(sides), grid.shape)
         level = Level(Discretisation(mesh, 0, 1, 2, "midpoint"), comm)
@@ -67,13 +72,12 @@ class _MixedSolver:
         form = (ufl.inner(u, v) + theta * ufl.div(v) + q * ufl.div(u) - kappa**2 * theta * q) * level.dx
         system = Tabulator(level, {None: form}, {"source": -q * level.dx}).system()
 
-        self.hybrid = HybridSolver(system, tolerance, "iterative")
+        self.hybrid = HybridSolver(system, rtol, "iterative")
         owned = level._cell_numbers[: len(system.dofs)]
-        self._cells, self._field_dofs = grid_numbers[owned], system.dofs[:, -1]
-        cell_volume = sides.prod() / grid.size
-        self._amplitudes = (
-            equation.amplitude * stretch[owned] ** -equation.smoothness / math.sqrt(cell_volume)
-        )
+        self._cells = grid_numbers[owned]
+        self._field_dofs = system.dofs[:, -1]
+        noise_scale = equation.amplitude / math.sqrt(sides.prod() / grid.size)
+        self._amplitudes = noise_scale * stretch[owned] ** -equation.smoothness
 
     def __call__(self, noise: Array, coarse: Array | None) -> Array:
         samples = len(noise)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -30,6 +31,10 @@ class Truncation:
         """How many terms to keep of those with these shares. More than there are if they fall short."""
         return self.terms or int(np.searchsorted(np.cumsum(shares), self.share)) + 1
 
+    @property
+    def identity(self) -> float:
+        return self.terms or self.share
+
     def refusal(self, limit: int, reason: str) -> InputError:
         asked = f"{self.terms} terms are" if self.terms else f"a share of {self.share} needs"
         return InputError(f"{asked} more than the {limit} terms {reason}; ask for less, or use an SPDEField")
@@ -50,6 +55,9 @@ class Basis(ABC):
 
     width: int
     """How many numbers `_modes` holds for each point while it works."""
+
+    method: Any
+    """Words and whole numbers that say how it was computed. Fingerprints hold them."""
 
     @abstractmethod
     def _modes(self, points: Array, terms: int) -> Array:

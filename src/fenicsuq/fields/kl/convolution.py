@@ -17,11 +17,11 @@ class Convolution:
     """
 
     def __init__(self, covariance: Covariance, box: Box, nodes: Array, points: Array, cells: int):
-        dim = len(box.low)
+        dim = box._dim
         refinement = 2 * math.ceil((cells / len(nodes)) ** (1 / dim) / 2)
-        spacing = 2 * (nodes.min(axis=0) - box.low) / refinement
-        self._nodes = tuple(np.rint((nodes - box.low) / spacing).astype(int).T)
-        self._points = ((points - box.low) / spacing).T
+        spacing = 2 * (nodes.min(axis=0) - box.lower) / refinement
+        self._nodes = tuple(np.rint((nodes - box.lower) / spacing).astype(int).T)
+        self._points = ((points - box.lower) / spacing).T
         # Twice the box, so that the periodic images of the kernel stay clear of it.
         halves = [fft.next_fast_len(round(count), real=True) for count in box._sides / spacing]
         self._shape = [2 * half for half in halves]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from fenicsuq.cache import digest
 from fenicsuq.fields.covariance import Covariance, Stationary
 from fenicsuq.fields.field import BoundField, Sites, ranking
 from fenicsuq.fields.kl.basis import Basis, Truncation
-from fenicsuq.fields.kl.nystrom import VERSION, NystromBasis, term_limit
+from fenicsuq.fields.kl.nystrom import NystromBasis, term_limit
 from fenicsuq.fields.kl.sampler import Sampler, summing_seconds
 from fenicsuq.fields.kl.separable import ProductBasis, axis_factor
 from fenicsuq.fields.marginals import Marginal
@@ -24,8 +23,6 @@ _SECONDS_PER_TRANSFORM = 4e-9
 class Expansion(BoundField):
     """marginal(sum of sqrt(eigenvalue) eigenfunction(x) xi), with one basis for all levels."""
 
-    _dim: int
-
     def __init__(
         self,
         covariance: Covariance,
@@ -35,62 +32,46 @@ class Expansion(BoundField):
         share: float,
         cell_average: int,
     ):
-        self._marginal, self._covariance, self._cell_average = marginal, covariance, cell_average
-        self._truncation = Truncation(terms[-1]) if terms else Truncation(share=share)
-        box = bounding_box(region)
-        self._dim = len(box.low)
-        fills_box = math.isclose(volume(region), volume(box), rel_tol=1e-9)
+        self._covariance = covariance
+        self._marginal = marginal
+        self._cell_average = cell_average
+        self.box = bounding_box(region)
+        fills_box = math.isclose(volume(region), volume(self.box), rel_tol=1e-9)
         # Only a box has the structure that thousands of terms need. The field's law is the same on both.
-        many = isinstance(covariance, Stationary) and 2 * max(terms, default=0) > term_limit(
-            covariance, region
-        )
-        self._moved_to_box = many and not fills_box
-        self._region = box if fills_box or many else region
-        self._basis = self._make_basis()
-        self._terms = tuple(terms) or (len(self._basis.eigenvalues),)
-        self._steps = len(self._terms)
+        has_many_terms = 2 * max(terms, default=0) > term_limit(covariance, region)
+        self._moved_to_box = has_many_terms and isinstance(covariance, Stationary) and not fills_box
+        self._region = self.box if fills_box or self._moved_to_box else region
+        self.basis = self._make_basis(Truncation(terms[-1]) if terms else Truncation(share=share))
+        self._terms = tuple(terms) or (len(self.basis.eigenvalues),)
 
-    def _make_basis(self) -> Basis:
-        if isinstance(self._region, Box):
-            lengths = self._covariance._lengths(len(self._region.low))
-            if factor := axis_factor(self._covariance, len(lengths)):
-                return ProductBasis(factor, lengths, self._region, self._truncation)
-        return NystromBasis(self._covariance, self._region, self._truncation)
-
-    @property
-    def eigenvalues(self) -> Array:
-        """One for each term, falling."""
-        return self._basis.eigenvalues.copy()
+    def _make_basis(self, truncation: Truncation) -> Basis:
+        dim = self.box._dim
+        if isinstance(self._region, Box) and (factor := axis_factor(self._covariance, dim)):
+            return ProductBasis(factor, self._covariance._lengths(dim), self.box, truncation)
+        return NystromBasis(self._covariance, self._region, truncation)
 
     @property
     def variance_share(self) -> float:
-        """The part of the Gaussian field's variance, averaged over the region, that the terms hold."""
-        return min(1.0, self._basis.share)
-
-    @property
-    def negative_share(self) -> float:
-        """The size of the dropped negative eigenvalues over the sum of the positive ones."""
-        return self._basis.negative_share
+        return min(1.0, self.basis.share)
 
     def inputs(self, step: int = 0) -> int:
         return self._terms[step]
 
     def importance(self, step: int = 0) -> Array:
-        return ranking(
-            self._basis.eigenvalues[: self._terms[step]] / self._basis.total_variance, self._marginal
-        )
+        shares = self.basis.eigenvalues[: self._terms[step]] / self.basis.total_variance
+        return ranking(shares, self._marginal)
 
     def cost(self, sites: int, step: int = 0) -> float:
-        points_per_site = self._cell_average**self._dim
-        summing = summing_seconds(self._basis, sites, self._terms[step], points_per_site)
+        points_per_site = self._cell_average**self.box._dim
+        summing = summing_seconds(self.basis, sites, self._terms[step], points_per_site)
         return summing + sites * _SECONDS_PER_TRANSFORM
 
     def sampler(self, sites: Sites, comm: Any = None) -> Sampler:
-        costly = isinstance(self._basis, NystromBasis)
-        return Sampler(self._basis, sites, self._cell_average, self._basis_digest if costly else None)
+        cache_key = self.basis.cache_key if isinstance(self.basis, NystromBasis) else None
+        return Sampler(self.basis, sites, self._cell_average, cache_key)
 
-    def _passing_sampler(self, sites: Sites) -> Sampler:
-        return Sampler(self._basis, sites, self._cell_average, None)
+    def passing_sampler(self, sites: Sites) -> Sampler:
+        return Sampler(self.basis, sites, self._cell_average, None)
 
     def draw(self, members: Sequence[tuple[Any, int]], batch: Batch, stream: int = 0) -> list[Array]:
         values = {
@@ -106,19 +87,15 @@ class Expansion(BoundField):
         where = " on the bounding box" if self._moved_to_box else ""
         hold = "hold" if self._terms[-1] > 1 else "holds"
         notes = [f"{self.describe(-1)} {hold} {100 * self.variance_share:.1f} % of the variance{where}."]
-        if self.negative_share > 1e-9:
-            positive = np.count_nonzero(self._basis.eigenvalues)
+        if self.basis.negative_share > 1e-9:
+            positive = np.count_nonzero(self.basis.eigenvalues)
             left = f", which leaves {positive} terms" if positive < self._terms[-1] else ""
             notes.append(
                 "The kernel is not positive definite: negative eigenvalues worth "
-                f"{100 * self.negative_share:.2g} % of the variance were dropped{left}."
+                f"{100 * self.basis.negative_share:.2g} % of the variance were dropped{left}."
             )
         return tuple(notes)
 
-    @cached_property
-    def _basis_digest(self) -> str:
-        kernel = self._covariance._identity(bounding_box(self._region))
-        return digest(VERSION, kernel, region_digest(self._region), self._truncation)
-
     def fingerprint(self) -> str:
-        return digest(self._basis_digest, self._terms, self._marginal, self._cell_average)
+        basis = self._covariance._identity(self.box), region_digest(self._region), self.basis.method
+        return digest("expansion", basis, self._terms, self._marginal._identity(), self._cell_average)

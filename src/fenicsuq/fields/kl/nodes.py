@@ -30,7 +30,7 @@ def grid_shape(box: Box, lengths: Array, nodes: float) -> np.ndarray:
 def box_nodes(box: Box, shape: np.ndarray) -> tuple[Array, Array]:
     """The midpoint rule: nodes (n, dim) and weights (n,)."""
     fractions = tensor_points([(np.arange(count) + 0.5) / count for count in shape])
-    return box.low + fractions * box._sides, np.full(len(fractions), volume(box) / len(fractions))
+    return box.lower + fractions * box._sides, np.full(len(fractions), volume(box) / len(fractions))
 
 
 def mesh_nodes(mesh: MeshLike, lengths: Array, nodes: int) -> tuple[Array, Array]:
@@ -54,7 +54,7 @@ def _lumped(mesh: MeshLike, box: Box, shape: np.ndarray) -> tuple[Array, Array]:
             Cells(mesh.points, mesh.cells[orders == order], mesh.cell_type), order
         ):
             place = np.ravel_multi_index(
-                tuple(((points - box.low) / spacing).astype(int).T), shape, mode="clip"
+                tuple(((points - box.lower) / spacing).astype(int).T), shape, mode="clip"
             )
             used, sums = _sum_by(place, np.vstack([weights, weights * points.T]))
             bins.append(used)

@@ -9,14 +9,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fenicsuq.cache import Arrays, cached_arrays
+from fenicsuq.cache import Arrays, cached_arrays, digest
 from fenicsuq.fields.covariance import Covariance, Stationary
 from fenicsuq.fields.kl.basis import Basis, Truncation, falling_order, tie_labels
 from fenicsuq.fields.kl.nodes import box_nodes, grid_shape, mesh_nodes
 from fenicsuq.fields.region import Box, Region, bounding_box, region_digest, tensor_points
 from fenicsuq.model import Array
 
-VERSION = 2
+_METHOD = "nystrom 1"
+"""A change to the modes needs a new number here, which makes users' stored runs refuse to resume."""
+
+_CACHE_LAYOUT = 1
+"""A change to the cached arrays alone needs a new number here, which no user notices."""
+
+_FIRST_NODES = 400
+_CHECK_POINTS = 911  # few of which fall on a node
 _LARGEST_MATRIX = 6000
 _LARGEST_QUICK_MATRIX = 1600
 _ROUND_OFF = 1e-13
@@ -34,14 +41,16 @@ def _nodes_needed(terms: int, mirrors: int) -> int:
 
 
 def _mirror_count(covariance: Covariance, region: Region) -> int:
-    return 2 ** len(region.low) if isinstance(region, Box) and isinstance(covariance, Stationary) else 1
+    return 2**region._dim if isinstance(region, Box) and isinstance(covariance, Stationary) else 1
 
 
 class NystromBasis(Basis):
     def __init__(self, covariance: Covariance, region: Region, truncation: Truncation):
         self._covariance, self._region = covariance, region
-        key = (VERSION, covariance._identity(bounding_box(region)), region_digest(region), truncation)
-        self._adopt(cached_arrays("kl", key, lambda: self._solve_finely_enough(truncation)))
+        kernel = covariance._identity(bounding_box(region))
+        self.cache_key = digest(_METHOD, _CACHE_LAYOUT, kernel, region_digest(region), truncation.identity)
+        self._adopt(cached_arrays("kl", self.cache_key, lambda: self._solve_finely_enough(truncation)))
+        self.method = _METHOD, self.width
 
     def _adopt(self, arrays: Arrays) -> None:
         self.eigenvalues = arrays["eigenvalues"]
@@ -53,11 +62,10 @@ class NystromBasis(Basis):
 
     def _solve_finely_enough(self, truncation: Truncation) -> Arrays:
         """Add nodes until the field holds between them what the eigenvalues promise, while that is quick."""
-        mirrors, limit = (
-            _mirror_count(self._covariance, self._region),
-            term_limit(self._covariance, self._region),
-        )
-        terms, count = truncation.terms or 1, 400 * max(2, mirrors)
+        mirrors = _mirror_count(self._covariance, self._region)
+        limit = term_limit(self._covariance, self._region)
+        terms = truncation.terms or 1
+        count = _FIRST_NODES * max(2, mirrors)
         while terms <= limit:
             count = min(max(count, _nodes_needed(terms, mirrors)), 2 * limit)
             arrays = _solve(self._covariance, self._region, count, truncation)
@@ -76,7 +84,7 @@ class NystromBasis(Basis):
         raise truncation.refusal(limit, "that this kernel can have on this region")
 
     def _share_between_nodes(self) -> float:
-        points, weights = _nodes(self._covariance, self._region, 911 * len(self._nodes))
+        points, weights = _nodes(self._covariance, self._region, _CHECK_POINTS * len(self._nodes))
         variances = np.square(self.modes(points[0], len(self.eigenvalues))).sum(axis=0)
         return float(len(self._nodes) * variances @ weights / self.total_variance)
 
@@ -131,7 +139,7 @@ def _kernels_by_parity(covariance: Covariance, nodes: Array, points: Array) -> A
 
 def _nodes(covariance: Covariance, region: Region, count: int) -> tuple[Array, Array]:
     """Nodes (mirrors, n, dim) and their weights (n,)."""
-    lengths = covariance._lengths(len(bounding_box(region).low))
+    lengths = covariance._lengths(bounding_box(region)._dim)
     if not isinstance(region, Box):
         nodes, weights = mesh_nodes(region, lengths, count)
         return nodes[None], weights
@@ -139,8 +147,8 @@ def _nodes(covariance: Covariance, region: Region, count: int) -> tuple[Array, A
     if _mirror_count(covariance, region) == 1:
         nodes, weights = box_nodes(region, shape)
         return nodes[None], weights
-    centre = region.low + region._sides / 2
-    nodes, weights = box_nodes(Box(centre, region.high), shape // 2)
+    centre = region.lower + region._sides / 2
+    nodes, weights = box_nodes(Box(centre, region.upper), shape // 2)
     mirrors = tensor_points([np.array([1.0, -1.0])] * len(shape))
     return centre + mirrors[:, None] * (nodes - centre), weights
 

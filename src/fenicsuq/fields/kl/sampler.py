@@ -22,12 +22,12 @@ def summing_seconds(basis: Basis, sites: int, terms: int, points_per_site: int) 
 class Sampler:
     """Keeps the modes at its sites, as many as have been asked for, if they fit.
 
-    A site that is a cell takes the mean over `per_axis` Gauss points on each axis. With a `basis_digest`
+    A site that is a cell takes the mean over `per_axis` Gauss points on each axis. With a `cache_key`
     the modes are cached on disk.
     """
 
-    def __init__(self, basis: Basis, sites: Sites, per_axis: int, basis_digest: str | None):
-        self._basis, self._basis_digest = basis, basis_digest
+    def __init__(self, basis: Basis, sites: Sites, per_axis: int, cache_key: str | None):
+        self._basis, self._cache_key = basis, cache_key
         count, dim = sites.points.shape
         points, weights = np.asarray(sites.points, dtype=float)[:, None], np.ones((count, 1))
         if per_axis > 1 and count and sites.cells is not None and sites.groups is None:
@@ -51,9 +51,9 @@ class Sampler:
         return self._basis.summation(self._points.reshape(-1, self._points.shape[2]))
 
     def _load_modes(self, terms: int) -> Array:
-        if self._basis_digest is None or terms * len(self._points) > _CACHED_ENTRIES:
+        if self._cache_key is None or terms * len(self._points) > _CACHED_ENTRIES:
             return self._mean_modes(terms)
-        key = (self._basis_digest, self._points, terms)
+        key = (self._cache_key, self._points, terms)
         return cached_arrays("kl-modes", key, lambda: {"modes": self._mean_modes(terms)})["modes"]
 
     def _mean_modes(self, terms: int) -> Array:

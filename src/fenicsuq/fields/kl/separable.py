@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fenicsuq.fields.covariance import Covariance, Exponential, Matern, SquaredExponential
+from fenicsuq.fields.covariance import Covariance, SquaredExponential, Stationary
 from fenicsuq.fields.kl.basis import MAX_TERMS, Basis, Truncation, falling_order
 from fenicsuq.fields.kl.nystrom import NystromBasis
 from fenicsuq.fields.region import Box, volume
@@ -21,8 +21,8 @@ def axis_factor(covariance: Covariance, dim: int) -> Factor | None:
     """None if the kernel is no product."""
     if isinstance(covariance, SquaredExponential):
         return _squared_exponential_factor
-    if isinstance(covariance, Matern | Exponential) and covariance.smoothness == 0.5:
-        return ExponentialBasis if dim == 1 or covariance.norm == 1 else None
+    if isinstance(covariance, Stationary) and covariance._smoothness == 0.5:
+        return ExponentialBasis if dim == 1 or covariance._norm == 1 else None
     return None
 
 
@@ -34,9 +34,12 @@ def _squared_exponential_factor(length: float, interval: Box, terms: int) -> Bas
 class ExponentialBasis(Basis):
     """The eigenpairs of exp(-|x - y| / length) on an interval (Ghanem and Spanos 1991, section 2.3.3)."""
 
+    method = "analytic 1"
+
     def __init__(self, length: float, interval: Box, terms: int):
         self.total_variance = side = volume(interval)
-        self.width, self._start = terms, interval.low[0]
+        self.width = terms
+        self._start = interval.lower[0]
         # The frequencies solve w side + 2 atan(w length) = n pi. That is concave, so Newton rises to them.
         multiples = np.pi * np.arange(1, terms + 1)
         frequencies = (multiples - np.pi) / side
@@ -58,7 +61,7 @@ class ExponentialBasis(Basis):
 class ProductBasis(Basis):
     def __init__(self, factor: Factor, lengths: Array, box: Box, truncation: Truncation):
         self.total_variance = volume(box)
-        intervals = [Box(low, high) for low, high in zip(box.low, box.high, strict=True)]
+        intervals = [Box(low, high) for low, high in zip(box.lower, box.upper, strict=True)]
         tried = truncation.terms or 256
         while True:
             self._axes = [factor(lengths[axis], interval, tried) for axis, interval in enumerate(intervals)]
@@ -71,7 +74,9 @@ class ProductBasis(Basis):
             tried = min(4 * tried, MAX_TERMS)
         self.eigenvalues = np.pad(eigenvalues[:terms], (0, max(0, terms - len(eigenvalues))))
         self._ranks = ranks[:terms]  # (terms, dim): each term's eigenfunction on each axis
-        self.width, self.share = terms, float(self.eigenvalues.sum() / self.total_variance)
+        self.width = terms
+        self.share = float(self.eigenvalues.sum() / self.total_variance)
+        self.method = [axis.method for axis in self._axes]
 
     def _modes(self, points: Array, terms: int) -> Array:
         modes = np.zeros((terms, len(points)))

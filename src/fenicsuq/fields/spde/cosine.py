@@ -18,6 +18,8 @@ from fenicsuq.model import Array
 class CosineTransform(Method):
     """Cosines are the eigenvectors of the Raviart-Thomas Laplacian on a uniform grid with no-flow walls."""
 
+    _error = 0.0
+
     def _seconds(self, equation: Equation, cells: float) -> float:
         return 1.2e-8 * cells
 

@@ -40,6 +40,13 @@ class Equation:
 
 
 class Method(ABC):
+    """A way of solving the equation."""
+
+    @property
+    @abstractmethod
+    def _error(self) -> float:
+        """The relative error that it leaves. Methods agree but for that."""
+
     def _check(self, equation: Equation) -> None:  # noqa: B027
         """Refuse an equation that it cannot solve."""
 

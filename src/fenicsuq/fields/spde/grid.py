@@ -30,12 +30,12 @@ class Grid:
         return self.box._sides / self.shape
 
     def centres(self) -> Array:
-        axes = zip(self.box.low, self.spacing, self.shape, strict=True)
+        axes = zip(self.box.lower, self.spacing, self.shape, strict=True)
         return tensor_points([low + spacing * (np.arange(count) + 0.5) for low, spacing, count in axes])
 
     def locate(self, points: Array) -> np.ndarray:
         """The number of the cell that holds each point."""
-        place = ((points - self.box.low) / self.spacing + 1e-9).astype(int)
+        place = ((points - self.box.lower) / self.spacing + 1e-9).astype(int)
         return np.ravel_multi_index(tuple(place.T), self.shape, mode="clip")
 
     def refined(self, factors: Array) -> "Grid":
@@ -78,5 +78,5 @@ def padded_grid(inner: Box, margin: Array, spacing: Array) -> Grid:
     """A grid of just this spacing, with a corner on that of `inner`, so that it matches a uniform mesh."""
     needed = np.ceil(inner._sides / spacing - 1e-6) + 2 * np.ceil(margin / spacing)
     shape = np.array([_friendly_count(count) for count in needed])
-    low = inner.low - (np.ceil(margin / spacing) + (shape - needed) // 2) * spacing
+    low = inner.lower - (np.ceil(margin / spacing) + (shape - needed) // 2) * spacing
     return Grid(Box(low, low + shape * spacing), tuple(shape.tolist()))

@@ -33,7 +33,7 @@ def intersection_volumes(mesh: MeshLike, grid: Grid) -> sparse.csr_array:
     # A plane cell is the lid of a prism of height one.
     flat = (0, 3 - len(grid.shape))
     volumes, columns, starts = _intersect(
-        np.pad(mesh.points - grid.box.low, ((0, 0), flat), constant_values=1.0),
+        np.pad(mesh.points - grid.box.lower, ((0, 0), flat), constant_values=1.0),
         np.array(mesh.cells, dtype=np.int64, order="C"),
         np.array(faces, dtype=np.int64),
         np.array(_SURFACE_TRIANGLES[mesh.cell_type], dtype=np.int64),

@@ -11,7 +11,6 @@ from fenicsuq.cache import digest
 from fenicsuq.errors import InputError
 from fenicsuq.fields.covariance import matern_correlation
 from fenicsuq.fields.field import BoundField, Sites, ranking
-from fenicsuq.fields.marginals import as_marginal
 from fenicsuq.fields.region import Box, MeshLike, Region, bounding_box, cell_extents, enclosing, volume
 from fenicsuq.fields.spde.cosine import CosineTransform
 from fenicsuq.fields.spde.equation import Equation
@@ -20,6 +19,11 @@ from fenicsuq.fields.spde.noise import draw_noise, leading_modes, restrict
 from fenicsuq.fields.spde.projection import Projection
 from fenicsuq.model import Array, Batch
 
+_METHOD = "spde 1"
+"""A change to the values needs a new number here, which makes users' stored runs refuse to resume."""
+
+_PROBES_PER_AXIS = 17
+_NOTABLE_WALL_EFFECT = 0.05
 _CELLS_PER_LENGTH = 8
 """The resolution where no mesh suggests one."""
 
@@ -33,24 +37,29 @@ class BoundSPDE(BoundField):
     """`field` holds the checked arguments of an `SPDEField`."""
 
     def __init__(self, field: Any, region: Region):
-        self._field, self._marginal = field, as_marginal(field.marginal)
+        self._field = field
+        self._marginal = field._marginal
         self._inner = bounding_box(region)
-        self._dim = len(self._inner.low)
-        if self._dim == 1 or len(field.grid or self._inner.low) != self._dim:
+        self._dim = dim = self._inner._dim
+        if dim == 1 or (field.grid and len(field.grid) != dim):
             raise InputError("an SPDEField needs a 2D or 3D region, and a grid= of that dimension if any")
-        self._equation = Equation(
-            field.covariance._lengths(self._dim), field.covariance.smoothness, self._stretch
-        )
+        self._equation = Equation(field.covariance._lengths(dim), field.covariance._smoothness, self._stretch)
         self._method = field.solver or CosineTransform()
         self._method._check(self._equation)
-        probes = Grid(self._inner, (17,) * self._dim).centres()
+
+        probes = Grid(self._inner, (_PROBES_PER_AXIS,) * dim).centres()
         stretches = self._stretch(probes)
         self._probed = np.array([stretches, self._local("local_variance", probes, 1.0)], np.float32)
-        self._shortest, self._longest = np.outer([stretches.min(), stretches.max()], self._equation.lengths)
+        self._shortest = stretches.min() * self._equation.lengths
+        self._longest = stretches.max() * self._equation.lengths
+
         self._grid, self._spacing = self._base_grid(region)
-        self._region_cells = (
-            volume(region) / self._spacing.prod() if isinstance(region, Box) else len(region.cells)
-        )
+        self.box = field.box or self._inner
+        if isinstance(region, Box):
+            self._region_cells = volume(region) / self._spacing.prod()
+        else:
+            self._region_cells = len(region.cells)
+
         sides = self._grid.box._sides * self._equation.kappa
         self._leading, squares = leading_modes(sides, field.modes)
         spectrum = (1 + squares) ** (-2 * self._equation.power)
@@ -65,7 +74,7 @@ class BoundSPDE(BoundField):
         margin = padding(self._equation.smoothness) * self._longest
         box = enclosing(field.box, region) if field.box else None
         if field.grid:
-            grid = Grid(box or Box(self._inner.low - margin, self._inner.high + margin), tuple(field.grid))
+            grid = Grid(box or Box(self._inner.lower - margin, self._inner.upper + margin), tuple(field.grid))
         else:
             grid = grid_on(box, spacing) if box else padded_grid(self._inner, margin, spacing)
         grid.require_room()
@@ -74,7 +83,8 @@ class BoundSPDE(BoundField):
     def _local(self, name: str, points: Array, default: float) -> Array:
         """One of the user's functions. The padding takes its values from the region's bounding box."""
         function = getattr(self._field, name)
-        values = default if function is None else function(np.clip(points, self._inner.low, self._inner.high))
+        inside = np.clip(points, self._inner.lower, self._inner.upper)
+        values = default if function is None else function(inside)
         if np.shape(values) not in ((), (len(points),)) or not np.all(np.isfinite(values) & (values > 0)):
             raise InputError(
                 f"{name} must return one positive number for each row of points (n, {self._dim})"
@@ -91,10 +101,10 @@ class BoundSPDE(BoundField):
     def _projection(self, mesh: MeshLike, grid: Grid) -> Projection:
         from fenicsuq.fields.spde.intersection import intersection_volumes  # Numba is slow to import
 
-        known = self._projections.get((mesh, grid))
-        return known or self._projections.setdefault(
-            (mesh, grid), Projection(grid, intersection_volumes(mesh, grid))
-        )
+        projection = self._projections.get((mesh, grid))
+        if projection is None:
+            projection = self._projections[mesh, grid] = Projection(grid, intersection_volumes(mesh, grid))
+        return projection
 
     def inputs(self, step: int = 0) -> int:
         return len(self._leading)
@@ -129,15 +139,19 @@ class BoundSPDE(BoundField):
         return [values[sampler] for sampler, _ in members]
 
     def notes(self) -> tuple[str, ...]:
-        box = self._grid.box
-        gaps = np.array([np.subtract(self._inner.low, box.low), np.subtract(box.high, self._inner.high)])
+        box, inner = self._grid.box, self._inner
+        gaps = np.array([np.subtract(inner.lower, box.lower), np.subtract(box.upper, inner.upper)])
         excess = matern_correlation(self._equation.smoothness, 2 * gaps / self._longest).max()
-        if excess < 0.05:
+        if excess < _NOTABLE_WALL_EFFECT:
             return ()
         return (f"The walls of the SPDE's box raise the variance at the boundary by {100 * excess:.0f} %.",)
 
     def fingerprint(self) -> str:
-        return digest("spde", self._field.covariance, self._marginal, self._grid, self._leading, self._probed)
+        # In single precision, since the last digits of a mean cell size differ between machines.
+        box = self._grid.box
+        placing = np.array([box._sides, np.subtract(self._inner.lower, box.lower), self._spacing], np.float32)
+        law = self._field.covariance._identity(box), self._probed, self._marginal._identity()
+        return digest(_METHOD, law, self._grid.shape, placing, len(self._leading), self._method._error)
 
 
 def _mean_extent(mesh: MeshLike, comm: Any) -> tuple[Array, int]:
@@ -151,7 +165,9 @@ class SPDESampler:
     """Its grid depends on its own sites alone, so that a level's field has one law in every group."""
 
     def __init__(self, bound: BoundSPDE, sites: Sites, comm: Any):
-        self._bound, self.sites, self._comm = bound, sites, comm
+        self._bound = bound
+        self.sites = sites
+        self._comm = comm
         count = comm.allreduce(len(sites.points)) if comm else len(sites.points)
         if sites.cells is not None:
             spacing, cells = _mean_extent(sites.cells, comm)
@@ -185,9 +201,8 @@ class SPDESampler:
 
     @cached_property
     def _local_std(self) -> Array:
-        return np.sqrt(self._bound._local("local_variance", self.grid.centres(), 1.0)).reshape(
-            self.grid.shape
-        )
+        variances = self._bound._local("local_variance", self.grid.centres(), 1.0)
+        return np.sqrt(variances).reshape(self.grid.shape)
 
     def project(self, fields: Array) -> Array:
         """(samples, sites) from (samples, *grid.shape)."""
