@@ -4,7 +4,7 @@ from support import ROOT
 
 SOURCE = ROOT / "src" / "fenicsuq"
 LAYERS = [
-    *("errors", "cache", "text_files", "sampling", "model", "function_model", "estimators", "runtime"),
+    *("errors", "cache", "jit", "text_files", "sampling", "model", "function_model", "estimators", "runtime"),
     *("report", "result", "api", "fields", "fem", "models", "cli", "__main__", "__init__"),
 ]
 

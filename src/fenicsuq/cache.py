@@ -6,13 +6,16 @@ import zipfile
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import platformdirs
 from filelock import FileLock
 
 type Arrays = Mapping[str, np.ndarray]
+
+_MOST_BYTES_OF_A_KIND = 4e9
+_LEAST_BYTES_TO_MAP = 1e6
 
 
 def digest(*parts: Any) -> str:
@@ -46,18 +49,64 @@ def cached_arrays(kind: str, key: Any, compute: Callable[[], Arrays]) -> Arrays:
     `key` must hold everything that decides them, a version of the method included. A cache that is
     damaged, full or read-only costs time and nothing else.
     """
-    path = cache_folder() / kind / f"{digest(key)}.npz"
+
+    def read(path: Path) -> Arrays:
+        with np.load(path) as stored:
+            return dict(stored)
+
+    def write(file: BinaryIO, arrays: Arrays) -> None:
+        np.savez(file, allow_pickle=False, **arrays)
+
+    return _cached(cache_folder() / kind / f"{digest(key)}.npz", compute, read, write)
+
+
+def cached_array(kind: str, key: Any, compute: Callable[[], np.ndarray]) -> np.ndarray:
+    """As `cached_arrays`, for one large array of doubles. It is mapped, so that ranks share its memory."""
+
+    def checksum(array: np.ndarray) -> bytes:
+        return array.view(np.uint64).sum().tobytes()
+
+    def read(path: Path) -> np.ndarray:
+        array = np.load(path, mmap_mode="c")
+        if np.fromfile(path, np.uint8, offset=array.offset + array.nbytes).tobytes() != checksum(array):
+            raise ValueError(f"{path} is damaged")
+        # A mapping holds a file open, and a process may have only so many.
+        return np.array(array) if array.nbytes < _LEAST_BYTES_TO_MAP else np.asarray(array)
+
+    def write(file: BinaryIO, array: np.ndarray) -> None:
+        np.save(file, array, allow_pickle=False)
+        file.write(checksum(array))
+
+    return _cached(cache_folder() / kind / f"{digest(key)}.npy", compute, read, write)
+
+
+def _cached[T](
+    path: Path, compute: Callable[[], T], read: Callable[[Path], T], write: Callable[[BinaryIO, T], None]
+) -> T:
     with ExitStack() as stack:
         with suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)
             # The system frees this lock when its holder dies, so a kill leaves nothing stale.
             stack.enter_context(FileLock(path.with_suffix(".lock")))
-        with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), np.load(path) as stored:
-            return dict(stored)
-        arrays = compute()
+            os.utime(path)
+        with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile):
+            return read(path)
+        content = compute()
         partial = path.with_suffix(".partial")
         with suppress(OSError):
             with partial.open("wb") as file:
-                np.savez(file, allow_pickle=False, **arrays)
+                write(file, content)
             partial.replace(path)
-        return arrays
+            _drop_longest_unused(path.parent)
+        with suppress(OSError):
+            partial.unlink()
+        return content
+
+
+def _drop_longest_unused(folder: Path) -> None:
+    total = 0
+    files = {path: path.stat() for path in folder.glob("*.np[yz]")}
+    for path in sorted(files, key=lambda path: -files[path].st_mtime):
+        total += files[path].st_size
+        if total > _MOST_BYTES_OF_A_KIND:
+            path.unlink()

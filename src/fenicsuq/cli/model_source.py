@@ -1,12 +1,14 @@
 """From MODEL and --set on the command line to a model."""
 
+import gc
 import inspect
 import runpy
 import sys
 import traceback
 import types
 import typing
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,18 @@ _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0"
 _KINDS = {int: "a whole number", float: "a number", bool: "true or false"}
 
 
+@contextmanager
+def _sparing_collections() -> Iterator[None]:
+    """Imports make many objects that live for good. To search them for garbage takes a third of a start."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+@_sparing_collections()
 def load_model(source: str, assignments: Sequence[str]) -> Model:
     path, _, name = (source, "", "") if source.endswith(".py") else source.rpartition(":")
     found = _from_file(Path(path), name) if path.endswith(".py") else models.builder(source)
