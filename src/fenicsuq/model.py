@@ -107,6 +107,10 @@ class Simulator(ABC):
         It leaves out `max_index` where it can, so that a finer level can be added to a stored run.
         """
 
+    def index_fingerprint(self, index: Index) -> str:
+        """A digest of what this index alone feels. A store checks it for each index that it has sampled."""
+        return ""
+
     def prepare(self, indices: Sequence[Index], comm: Any = None) -> None:  # noqa: B027
         """Do the set-up that `evaluate` would otherwise do at first use, so that it is not timed."""
 

@@ -64,7 +64,7 @@ def _lead(
         if settings.target and run.model.outputs:
             run.columns(settings.target.output)
         if store:
-            store.resume(run, model.fingerprint())
+            store.resume(run, model)
         progress = stack.enter_context(closing(Progress(run, how.progress)))
         sampler = Sampler(
             model, run, team, evaluator, store, progress, interrupted, how.ranks_per_sample, started

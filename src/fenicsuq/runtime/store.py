@@ -4,7 +4,7 @@ import json
 import sqlite3
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
@@ -15,6 +15,7 @@ import numpy as np
 from fenicsuq.errors import InputError, StoreError
 from fenicsuq.estimators.run import Run
 from fenicsuq.estimators.samples import Block
+from fenicsuq.model import Index, Simulator
 from fenicsuq.runtime import run_format
 
 FORMAT = 1
@@ -37,6 +38,7 @@ class Store:
     def __init__(self, path: str | PathLike[str], *, write: bool):
         self._path = Path(path)
         self._fingerprint = ""
+        self._index_fingerprint: Callable[[Index], str] = lambda index: ""
         self._commit_due = 0.0
         if self._path.is_dir() or not (self._path.parent.is_dir() if write else self._path.exists()):
             problem = "is a folder" if self._path.is_dir() else "has no folder" if write else "does not exist"
@@ -119,14 +121,14 @@ class Store:
             self._read_samples(run)
         return run
 
-    def resume(self, run: Run, fingerprint: str) -> None:
+    def resume(self, run: Run, model: Simulator) -> None:
         """Give a new run the stored plan and samples, if they are its own."""
-        self._fingerprint = fingerprint
+        self._fingerprint, self._index_fingerprint = model.fingerprint(), model.index_fingerprint
         if self._is_new:
             return
         with self._refusing():
             state = self._state()
-            if state["fingerprint"] != fingerprint:
+            if state["fingerprint"] != self._fingerprint:
                 raise InputError(
                     f"the store {self._path} belongs to another model: the forms, mesh, fields or parameters "
                     f"of its {state['model']['name']!r} differ; undo the change, or choose a new file"
@@ -141,6 +143,12 @@ class Store:
                 raise InputError(
                     f"the store {self._path} was made with more levels; use as many, or a new file"
                 )
+            for index, then in state.get("index_fingerprints", ()):
+                if self._index_fingerprint(tuple(index)) != then:
+                    raise InputError(
+                        f"the store {self._path} belongs to another model: its mesh, degree or problem on "
+                        f"index {tuple(index)} differs; undo the change, or choose a new file"
+                    )
             run.plan, run.terms = stored.plan, stored.terms
             self._read_samples(run)
 
@@ -170,6 +178,8 @@ class Store:
     def save(self, run: Run) -> None:
         """Replace the state of the run. It is committed no later than the batches that follow it."""
         state = {"fingerprint": self._fingerprint, **run_format.encode(run)}
+        indices = sorted({index for term in run.plan.counts for index in term.indices})
+        state["index_fingerprints"] = [(index, self._index_fingerprint(index)) for index in indices]
         text = json.dumps(state, default=lambda number: number.item())
         with self._writing():
             if self._is_new:
