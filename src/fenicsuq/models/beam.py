@@ -1,17 +1,35 @@
 """The concrete beam of Blondeel et al. (2020, section 3.1)."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import ufl
 
 import fenicsuq as fq
-from fenicsuq.models._hierarchy import chosen_hierarchy, chosen_lengths
+from fenicsuq.models._parameters import chosen_hierarchy, matern_on, require_one_of
 
-THICKNESS, POISSON, LOAD = 0.25, 0.15, 10e6
+THICKNESS = 0.25  # m
+POISSON = 0.15
+LOAD = 10e6  # N
 
 # The Gauss points along a side, for each degree of the elements, in the paper's Table 3.
 RICH_RULES = {1: 5, 2: 9, 3: 11, 4: 15, 5: 17, 6: 21, 7: 25, 8: 27}
+
+
+def bending(
+    level: fq.Level, young: ufl.Coefficient, top_middle: tuple, bottom_edge: np.ndarray
+) -> fq.LinearProblem:
+    """div(stress) = 0 in plane stress, with both ends clamped and a point load at mid-span."""
+    u, v = ufl.TrialFunction(level.vector_space), ufl.TestFunction(level.vector_space)
+    strain = ufl.sym(ufl.grad(u))
+    stress = young / (1 - POISSON**2) * ((1 - POISSON) * strain + POISSON * ufl.div(u) * ufl.Identity(2))
+    return fq.LinearProblem(
+        THICKNESS * ufl.inner(stress, ufl.sym(ufl.grad(v))) * level.dx,
+        fq.at(-LOAD * v[1], top_middle),
+        bcs=[level.dirichlet(["left", "right"], (0.0, 0.0))],
+        outputs=lambda uh: {"deflection": fq.at(uh[1], bottom_edge)},
+    )
 
 
 def beam(
@@ -45,38 +63,31 @@ def beam(
         mesh: a file with the groups left and right
         route: auto, batched or general
     """
-    if rules not in ("plain", "rich"):
-        raise fq.InputError(f"unknown rules {rules!r}; choose from plain, rich")
-
-    def rule(degree: int) -> int:
-        points = RICH_RULES.get(degree, 3 * degree + 3) if rules == "rich" else 2 * degree + 1
-        return 2 * points - 2
-
+    require_one_of("rules", rules, "plain", "rich")
     concrete = fq.read_mesh("builtin:beam.geo" if mesh is None else mesh)
     discretisations = chosen_hierarchy(
-        concrete, hierarchy, degrees, levels, evaluation, rule, usual_degrees=range(1, 9), usual_meshes=6
+        concrete,
+        hierarchy,
+        degrees,
+        levels,
+        evaluation,
+        usual_degrees=range(1, 9),
+        usual_meshes=6,
+        quadrature=partial(_rule, rules),
     )
-    low, high = concrete.bounds
-    covariance = fq.Matern(length=chosen_lengths(concrete, length), smoothness=smoothness)
-    bottom_edge = np.linspace(low, (high[0], low[1]), 81)
-    top_middle = ((low[0] + high[0]) / 2, high[1])
-
-    @fq.ufl_model(
+    covariance = matern_on(concrete, length, smoothness)
+    (left, bottom), (right, top) = concrete.bounds
+    bottom_edge = np.linspace((left, bottom), (right, bottom), 81)
+    return fq.ufl_model(
         discretisations,
         name="beam",
-        young=fq.RandomField(covariance, fq.Gamma(mean, std), terms=terms, box=fq.Box(low, high)),
+        young=fq.RandomField(covariance, fq.Gamma(mean, std), terms=terms, box=fq.Box(*concrete.bounds)),
         curve=fq.Curve(bottom_edge[:, 0].tolist(), "x (m)", "deflection (m)"),
         route=route,
-    )
-    def model(level: fq.Level, young: ufl.Coefficient) -> fq.LinearProblem:
-        u, v = ufl.TrialFunction(level.vector_space), ufl.TestFunction(level.vector_space)
-        strain = ufl.sym(ufl.grad(u))
-        stress = young / (1 - POISSON**2) * ((1 - POISSON) * strain + POISSON * ufl.div(u) * ufl.Identity(2))
-        return fq.LinearProblem(
-            THICKNESS * ufl.inner(stress, ufl.sym(ufl.grad(v))) * level.dx,
-            fq.at(-LOAD * v[1], top_middle),
-            bcs=[level.dirichlet(["left", "right"], (0.0, 0.0))],
-            outputs=lambda uh: {"deflection": fq.at(uh[1], bottom_edge)},
-        )
+    )(partial(bending, top_middle=((left + right) / 2, top), bottom_edge=bottom_edge))
 
-    return model
+
+def _rule(rules: str, degree: int) -> int:
+    """The degree of the quadrature rule for elements of this degree."""
+    points = RICH_RULES.get(degree, 3 * degree + 3) if rules == "rich" else 2 * degree + 1
+    return 2 * points - 2

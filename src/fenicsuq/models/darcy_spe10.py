@@ -2,15 +2,35 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import ufl
 
 import fenicsuq as fq
-from fenicsuq.models._darcy import is_agglomerated, lognormal_field, upscaled
+from fenicsuq.models._parameters import is_agglomerated, require, rough_permeability
+from fenicsuq.models._upscaling import upscaled
 
-_MARGINS = np.array([200.0, 110.0, 35.0])  # ft, between the reservoir and the field's box
+MARGINS = np.array([200.0, 110.0, 35.0])  # ft, between the reservoir and the field's box
+MOST_HALVINGS = 30
+
+
+def flow(level: fq.Level, k: Any, data: np.ndarray | None, extent: np.ndarray) -> fq.MixedProblem:
+    """u / (k K) + grad p = 0 and div u = 0, with the pressure 1 on the left and 0 on the right."""
+    (u, p), (v, q) = ufl.TrialFunctions(level.mixed_space), ufl.TestFunctions(level.mixed_space)
+    background = level.cell_data(partial(_background, data))
+    centre = level.cell_data(partial(_around, extent / 2))
+    area = level.constant(extent[1] * extent[2])
+    return fq.MixedProblem(
+        (ufl.inner(ufl.elem_div(u, k * background), v) - p * ufl.div(v) - q * ufl.div(u)) * level.dx,
+        -ufl.dot(v, level.normal) * level.ds("left"),
+        open_boundary=["left", "right"],
+        outputs=lambda u, p: {
+            "pressure": p * centre * level.dx,
+            "flux": ufl.dot(u, level.normal) / area * level.ds("right"),
+        },
+    )
 
 
 def darcy_spe10(
@@ -36,48 +56,33 @@ def darcy_spe10(
         cell: the size of one of them in ft
         refine: how many times the finest level halves the data's cells; below 0 it doubles them
     """
-    if len(grid) != 3 or len(cell) != 3 or min(grid) < 1 or not min(cell) > 0:
-        raise fq.InputError(f"grid and cell need three positive entries each, not {grid} and {cell}")
-    if abs(refine) > 30:
-        raise fq.InputError(f"refine must lie between -30 and 30, not {refine}")
+    is_box = len(grid) == len(cell) == 3 and min(grid) >= 1 and min(cell) > 0
+    require(is_box, f"grid and cell need three positive entries each, not {grid} and {cell}")
+    require(abs(refine) <= MOST_HALVINGS, f"refine must lie within {MOST_HALVINGS} of 0, not {refine}")
     extent = np.multiply(grid, cell)
-    factor = lognormal_field(variance, length, fq.Box(-_MARGINS, extent + _MARGINS))
+    factor = rough_permeability(variance, length, fq.Box(-MARGINS, extent + MARGINS))
     data = None if permeability is None else fq.read_permeability(permeability, grid)
 
     def box(halvings: int) -> fq.Mesh:
         return fq.box_mesh((0, 0, 0), tuple(extent), [math.ceil(count * 2.0**halvings) for count in grid])
 
-    def background(mesh: fq.Mesh) -> np.ndarray:
-        return np.ones((len(mesh.cells), 3)) if data is None else upscaled(data, mesh)
-
     if is_agglomerated(hierarchy, levels):
         meshes = fq.agglomerated_hierarchy(box(refine), levels)
     else:
         single_cell = -math.ceil(math.log2(max(grid)))
-        boxes = [box(n) for n in range(refine, refine - levels, -1)[: max(refine - single_cell + 1, 1)]]
-        meshes = fq.mesh_hierarchy(boxes[::-1], evaluation="midpoint", finest_is_target=True)
-    notes = ["No permeability file was given, so the background is 1, not SPE10's."] * (data is None)
-
-    @fq.ufl_model(meshes, name="darcy-spe10", notes=notes, k=factor)
-    def flow(level: fq.Level, k: Any) -> fq.MixedProblem:
-        (u, p), (v, q) = ufl.TrialFunctions(level.mixed_space), ufl.TestFunctions(level.mixed_space)
-        drag = ufl.elem_div(u, k * level.cell_data(background))
-        centre = level.cell_data(lambda mesh: _around(mesh, extent / 2))
-        area = level.constant(extent[1] * extent[2])
-        return fq.MixedProblem(
-            (ufl.inner(drag, v) - p * ufl.div(v) - q * ufl.div(u)) * level.dx,
-            -ufl.dot(v, level.normal) * level.ds("left"),
-            open_boundary=["left", "right"],
-            outputs=lambda u, p: {
-                "pressure": p * centre * level.dx,
-                "flux": ufl.dot(u, level.normal) / area * level.ds("right"),
-            },
-        )
-
-    return flow
+        coarser = range(max(refine - levels + 1, single_cell), refine)
+        finest = box(refine)  # first, so that one too large is refused at once
+        meshes = fq.mesh_hierarchy([*map(box, coarser), finest], evaluation="midpoint", finest_is_target=True)
+    notes = ["No permeability file was given, so the background is 1, not SPE10's."] if data is None else []
+    problem = partial(flow, data=data, extent=extent)
+    return fq.ufl_model(meshes, name="darcy-spe10", notes=notes, k=factor)(problem)
 
 
-def _around(mesh: fq.Mesh, point: np.ndarray) -> np.ndarray:
+def _background(data: np.ndarray | None, mesh: fq.Mesh) -> np.ndarray:
+    return np.ones((len(mesh.cells), 3)) if data is None else upscaled(data, mesh)
+
+
+def _around(point: np.ndarray, mesh: fq.Mesh) -> np.ndarray:
     """The density that averages over the cells of a box that touch a point, which may lie between them."""
     distances = np.linalg.norm(mesh.midpoints - point, axis=1)
     touching = np.isclose(distances, distances.min(), atol=1e-9 * point.max())

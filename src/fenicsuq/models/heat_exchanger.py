@@ -1,18 +1,34 @@
 """The heat exchanger of Robbe, Nuyens and Vandewalle, section 4."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import ufl
 
 import fenicsuq as fq
+from fenicsuq.models._parameters import lognormal, require
 
 INFLOW = 125 / math.pi
 COLD, OUTSIDE = 7.5, 20.0
 HOTTEST_POINT = (-0.75, 0.0)
 OUTPUT_LEVEL = 3
 MOST_LEVELS = 14
+
+
+def conduction(
+    level: fq.Level, conductor: Any, insulator: Any, places: Mapping[str, Any]
+) -> fq.LinearProblem:
+    """-div(k grad T) = 0, with an inflow from the hot pipe and given temperatures elsewhere."""
+    temperature, v = ufl.TrialFunction(level.space), ufl.TestFunction(level.space)
+    gradients = ufl.inner(ufl.grad(temperature), ufl.grad(v))
+    return fq.LinearProblem(
+        conductor * gradients * level.dx("conductor") + insulator * gradients * level.dx("insulator"),
+        INFLOW * v * level.ds("hot"),
+        bcs=[level.dirichlet("cold", COLD), level.dirichlet("outside", OUTSIDE)],
+        outputs=lambda solution: {name: fq.at(solution, place) for name, place in places.items()},
+    )
 
 
 def heat_exchanger(
@@ -36,21 +52,17 @@ def heat_exchanger(
         cell_average: points per axis for the insulator's mean log k in a cell; 1 is the midpoint
         whole_field: add the temperature at each vertex of mesh 3 to the outputs
     """
-    if not 1 <= levels <= MOST_LEVELS:
-        raise fq.InputError(f"levels must be between 1 and {MOST_LEVELS}, not {levels}")
-    if not (conductor_variance >= 0 and insulator_variance >= 0):
-        raise fq.InputError("conductor_variance and insulator_variance must be zero or positive")
-
+    require(levels in range(1, MOST_LEVELS + 1), f"levels must be between 1 and {MOST_LEVELS}, not {levels}")
     conductor = fq.RandomField(
         fq.Matern(length=1.0, smoothness=1.0, norm=1),
-        fq.LogNormal.from_log(0.0, math.sqrt(conductor_variance)),
+        lognormal(1.0, conductor_variance, "conductor_variance"),
         terms=conductor_terms,
         subdomain="conductor",
         box=fq.Box((-1.0, -0.5), (1.0, 0.5)),
     )
     insulator = fq.RandomField(
         fq.Exponential(length=0.3, norm=1),
-        fq.LogNormal.from_log(math.log(0.01), math.sqrt(insulator_variance)),
+        lognormal(0.01, insulator_variance, "insulator_variance"),
         terms=insulator_terms,
         subdomain="insulator",
         box=fq.Box((-1.2, -0.7), (1.2, 0.7)),
@@ -58,19 +70,8 @@ def heat_exchanger(
     )
     meshes = fq.mesh_hierarchy([_mesh(level) for level in range(levels)], evaluation="midpoint")
     places = {"temperature": HOTTEST_POINT} | ({"field": _mesh(OUTPUT_LEVEL)} if whole_field else {})
-
-    @fq.ufl_model(meshes, name="heat-exchanger", conductor=conductor, insulator=insulator)
-    def model(level: fq.Level, conductor: Any, insulator: Any) -> fq.LinearProblem:
-        temperature, v = ufl.TrialFunction(level.space), ufl.TestFunction(level.space)
-        conduction = ufl.inner(ufl.grad(temperature), ufl.grad(v))
-        return fq.LinearProblem(
-            conductor * conduction * level.dx("conductor") + insulator * conduction * level.dx("insulator"),
-            INFLOW * v * level.ds("hot"),
-            bcs=[level.dirichlet("cold", COLD), level.dirichlet("outside", OUTSIDE)],
-            outputs=lambda solution: {name: fq.at(solution, place) for name, place in places.items()},
-        )
-
-    return model
+    problem = partial(conduction, places=places)
+    return fq.ufl_model(meshes, name="heat-exchanger", conductor=conductor, insulator=insulator)(problem)
 
 
 def _mesh(level: int) -> fq.Mesh:

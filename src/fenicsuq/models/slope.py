@@ -1,17 +1,37 @@
 """The slope of Blondeel et al. (2020, section 3.3), and of their higher-order study (2021)."""
 
 from collections.abc import Sequence
+from functools import partial
 
-import numpy as np
 import ufl
 
 import fenicsuq as fq
-from fenicsuq.models._hierarchy import chosen_hierarchy, chosen_lengths, chosen_load_steps
+from fenicsuq.models._parameters import chosen_hierarchy, chosen_load_steps, matern_on
 
-YOUNG, POISSON, FRICTION_ANGLE, UNIT_WEIGHT = 30e6, 0.25, 20.0, 1330 * 9.81
+YOUNG = 30e6  # Pa
+POISSON = 0.25
+FRICTION_ANGLE = 20.0  # degrees
+HARDENING = YOUNG / 300
+UNIT_WEIGHT = 1330 * 9.81  # N/m^3
 
 # The degree of the quadrature rule for each degree of the elements, after the papers' counts of points.
 RULES = {1: 5, 2: 8, 3: 8, 4: 10, 5: 11, 6: 12, 7: 13, 8: 17, 9: 19}
+
+
+def settling(
+    level: fq.Level, cohesion: ufl.Coefficient, point: Sequence[float], rtol: float
+) -> fq.PlasticProblem:
+    """div(stress) = weight in plane strain, on a fixed base and between rollers."""
+    v = ufl.TestFunction(level.vector_space)
+    return fq.PlasticProblem(
+        level,
+        fq.DruckerPrager(YOUNG, POISSON, cohesion, FRICTION_ANGLE, HARDENING),
+        -UNIT_WEIGHT * v[1] * level.dx,
+        bcs=[level.dirichlet("base", (0.0, 0.0)), level.dirichlet("sides", 0.0, component=0)],
+        outputs=lambda u: {"settlement": fq.at(-u[1], point)},
+        records=10,
+        rtol=rtol,
+    )
 
 
 def slope(
@@ -55,33 +75,24 @@ def slope(
         mesh: a file with the groups base and sides
         route: auto, batched or general
     """
-    soil_mesh = fq.read_mesh("builtin:slope.geo" if mesh is None else mesh)
-    rules = quadrature or (lambda degree: RULES.get(degree, 2 * degree + 1))
+    soil = fq.read_mesh("builtin:slope.geo" if mesh is None else mesh)
     discretisations = chosen_hierarchy(
-        soil_mesh, hierarchy, degrees, levels, evaluation, rules, usual_degrees=(1, 3, 5, 7), usual_meshes=5
+        soil,
+        hierarchy,
+        degrees,
+        levels,
+        evaluation,
+        usual_degrees=range(1, 8, 2),
+        usual_meshes=5,
+        quadrature=quadrature or (lambda degree: RULES.get(degree, 2 * degree + 1)),
     )
-    low, high = soil_mesh.bounds
-    covariance = fq.Matern(length=chosen_lengths(soil_mesh, length), smoothness=smoothness)
-
-    @fq.ufl_model(
+    covariance = matern_on(soil, length, smoothness)
+    return fq.ufl_model(
         discretisations,
         name="slope",
-        cohesion=fq.RandomField(covariance, fq.LogNormal(mean, std), terms=terms, box=fq.Box(low, high)),
+        cohesion=fq.RandomField(covariance, fq.LogNormal(mean, std), terms=terms, box=fq.Box(*soil.bounds)),
         inputs=None if truncation is None else fq.TruncatedNormalInputs(truncation),
         load_steps=chosen_load_steps(load_steps, coarsest_steps),
-        curve=fq.Curve(np.arange(10, 101, 10).tolist(), "weight (%)", "settlement (m)"),
+        curve=fq.Curve(range(10, 101, 10), "weight (%)", "settlement (m)"),
         route=route,
-    )
-    def model(level: fq.Level, cohesion: ufl.Coefficient) -> fq.PlasticProblem:
-        v = ufl.TestFunction(level.vector_space)
-        return fq.PlasticProblem(
-            level,
-            fq.DruckerPrager(YOUNG, POISSON, cohesion, FRICTION_ANGLE, hardening=YOUNG / 300),
-            -UNIT_WEIGHT * v[1] * level.dx,
-            bcs=[level.dirichlet("base", (0.0, 0.0)), level.dirichlet("sides", 0.0, component=0)],
-            outputs=lambda u: {"settlement": fq.at(-u[1], point)},
-            records=10,
-            rtol=newton_rtol,
-        )
-
-    return model
+    )(partial(settling, point=point, rtol=newton_rtol))

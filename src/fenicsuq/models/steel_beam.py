@@ -1,16 +1,37 @@
 """The elastoplastic beam of Blondeel et al., "Comparing speed and cost of MLMC with MLQMC"."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import ufl
 
 import fenicsuq as fq
-from fenicsuq.models._hierarchy import chosen_hierarchy, chosen_load_steps
+from fenicsuq.models._parameters import chosen_hierarchy, chosen_load_steps, require
 
-LENGTH, HEIGHT, THICKNESS, FORCE = 2.5, 0.25, 1e-3, 13.5e3
-POISSON, YIELD_STRESS, HARDENING = 0.25, 240e6, 10e9
+LENGTH, HEIGHT, THICKNESS = 2.5, 0.25, 1e-3  # m
+FORCE = 13.5e3  # N
+POISSON = 0.25
+YIELD_STRESS, HARDENING = 240e6, 10e9  # Pa
 SHAPE, SCALE = 934.2, 0.215e9  # of the gamma distribution of Young's modulus
+_ROUND_OFF = 1e-9
+
+
+def bending(level: fq.Level, young: ufl.Coefficient, rtol: float) -> fq.PlasticProblem:
+    """div(stress) = 0 in plane stress, with both ends clamped and a load along the line at mid-span."""
+    v = ufl.TestFunction(level.vector_space)
+    at_mid_span = abs(level.x[0] - LENGTH / 2) + abs(level.normal[1]) < _ROUND_OFF
+    traction = ufl.conditional(at_mid_span, -FORCE / (HEIGHT * THICKNESS), 0.0)
+    return fq.PlasticProblem(
+        level,
+        fq.VonMises(young, POISSON, YIELD_STRESS, HARDENING),
+        ufl.avg(traction * v[1]) * ufl.dS(degree=level.degree),
+        bcs=[level.dirichlet(["left", "right"], (0.0, 0.0))],
+        outputs=lambda u: {"deflection": fq.at(u[1], (LENGTH / 2, 0))},
+        records=10,
+        plane="stress",
+        rtol=rtol,
+    )
 
 
 def steel_beam(
@@ -42,41 +63,26 @@ def steel_beam(
         mesh: a file of the same beam with the groups left and right, and with edges along mid-span
         route: auto, batched or general
     """
-    beam = fq.box_mesh((0, 0), (LENGTH, HEIGHT), (20, 2)) if mesh is None else _checked(fq.read_mesh(mesh))
+    beam = fq.box_mesh((0, 0), (LENGTH, HEIGHT), (20, 2)) if mesh is None else fq.read_mesh(mesh)
     discretisations = chosen_hierarchy(
-        beam, hierarchy, degrees, levels, evaluation, None, usual_degrees=(1, 2, 3, 4), usual_meshes=4
+        beam, hierarchy, degrees, levels, evaluation, usual_degrees=range(1, 5), usual_meshes=4
     )
+    require(_can_carry_load(beam), f"the load needs a mesh with {HEIGHT} m of edges along x = {LENGTH / 2}")
     covariance = fq.Exponential(length=(0.3 * LENGTH, 0.3 * HEIGHT), norm=1)
-
-    @fq.ufl_model(
+    return fq.ufl_model(
         discretisations,
         name="steel-beam",
         young=fq.RandomField(covariance, fq.Gamma(mean, std), terms=terms, box=fq.Box(*beam.bounds)),
         load_steps=chosen_load_steps(load_steps),
-        curve=fq.Curve(np.arange(10, 101, 10).tolist(), "load (%)", "deflection (m)"),
+        curve=fq.Curve(range(10, 101, 10), "load (%)", "deflection (m)"),
         route=route,
-    )
-    def model(level: fq.Level, young: ufl.Coefficient) -> fq.PlasticProblem:
-        v = ufl.TestFunction(level.vector_space)
-        off_mid_span = abs(level.x[0] - LENGTH / 2) + abs(level.normal[1])
-        traction = ufl.conditional(off_mid_span < 1e-9, -FORCE / (HEIGHT * THICKNESS), 0.0)
-        return fq.PlasticProblem(
-            level,
-            fq.VonMises(young, POISSON, YIELD_STRESS, HARDENING),
-            ufl.avg(traction * v[1]) * ufl.dS(degree=level.degree),
-            bcs=[level.dirichlet(["left", "right"], (0.0, 0.0))],
-            outputs=lambda u: {"deflection": fq.at(u[1], (LENGTH / 2, 0))},
-            records=10,
-            plane="stress",
-            rtol=newton_rtol,
-        )
-
-    return model
+    )(partial(bending, rtol=newton_rtol))
 
 
-def _checked(beam: fq.Mesh) -> fq.Mesh:
-    edges = beam.points[beam._topology.facets]
-    loaded = edges[(abs(edges[..., 0] - LENGTH / 2) < 1e-9).all(axis=1)]
-    if beam.dim != 2 or not np.isclose(np.ptp(loaded[..., 1], axis=1).sum(), HEIGHT):
-        raise fq.InputError(f"the load needs a mesh in 2D with {HEIGHT} m of edges along x = {LENGTH / 2}")
-    return beam
+def _can_carry_load(beam: fq.Mesh) -> bool:
+    """Whether the line at mid-span consists of edges. Each of them has a cell on either side."""
+    x, y = beam.points[beam.cells].transpose(2, 0, 1)
+    on_line = abs(x - LENGTH / 2) < _ROUND_OFF
+    edges = on_line.sum(axis=1) == 2
+    ends = y[edges][on_line[edges]].reshape(-1, 2)
+    return bool(np.isclose(np.ptp(ends, axis=1).sum(), 2 * HEIGHT))

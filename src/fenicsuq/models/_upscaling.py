@@ -1,25 +1,8 @@
-"""What the two Darcy models share: their random field, and permeability data on other grids."""
-
-import math
-from typing import Any
+"""Permeability data on other grids."""
 
 import numpy as np
 
 import fenicsuq as fq
-from fenicsuq.errors import require_choice, require_count, require_positive
-
-
-def lognormal_field(variance: float, length: float, box: fq.Box | None) -> Any:
-    """exp of a Matérn field of smoothness 1/2, for which sqrt(2 nu) / length is the paper's kappa."""
-    require_positive("variance", variance, or_zero=True)
-    covariance, marginal = fq.Matern(length, smoothness=0.5), fq.LogNormal.from_log(0.0, math.sqrt(variance))
-    return fq.SPDEField(covariance, marginal, box=box) if variance else fq.RandomParameter(marginal)
-
-
-def is_agglomerated(hierarchy: str, levels: int) -> bool:
-    require_choice("hierarchy", hierarchy, ("geometric", "agglomerated"))
-    require_count("levels", levels)
-    return hierarchy == "agglomerated"
 
 
 def upscaled(permeability: np.ndarray, box: fq.Mesh) -> np.ndarray:
