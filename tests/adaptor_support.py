@@ -25,7 +25,9 @@ def uneven(cells, cell_type):
     shifts[:, 0] *= mesh.points[:, 0] != 0.5
     west = mesh.midpoints[:, 0] < 0.5
     halves = {"west": np.flatnonzero(west), "east": np.flatnonzero(~west)}
-    return fq.Mesh(mesh.points + shifts, mesh.cells, cell_type, halves, mesh.facet_groups)
+    return fq.Mesh(
+        mesh.points + shifts, mesh.cells, cell_type, cell_groups=halves, facet_groups=mesh.facet_groups
+    )
 
 
 def arguments(space):

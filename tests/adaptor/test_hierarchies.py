@@ -20,7 +20,7 @@ IN_3D_SLOW = [
 @pytest.mark.parametrize("cell_type", CELLS)
 def test_sizes_are_those_that_dolfinx_finds(cell_type):
     levels = fq.hp_hierarchy(uneven(CELLS[cell_type], cell_type), 2, [1, 2, 4])
-    for size in levels.sizes.values():
+    for size in levels._sizes.values():
         level = fq.Level(size)
         assert size.nodes == level.space.dofmap.index_map.size_global
         assert size.cell_nodes == level.space.element.space_dimension
@@ -51,7 +51,7 @@ def test_errors_fall_at_the_rate_of_the_degree(cell_type):
 @pytest.mark.parametrize("cell_type", CELLS)
 def test_nested_points_are_distinct_near_and_nested(cell_type):
     levels = fq.p_hierarchy(uneven(CELLS[cell_type], cell_type), [1, 2, 3, 5], evaluation="nested")
-    sizes = list(levels.sizes.values())
+    sizes = list(levels._sizes.values())
     assert np.array_equal(sizes[-1].field_points, sizes[-1].rule[0])
     for coarse, fine in pairwise(sizes):
         assert len(np.unique(coarse.field_points, axis=0)) == len(coarse.rule[0])
@@ -74,7 +74,7 @@ def test_fields_are_evaluated_at_the_schemes_points(evaluation):
         form = level.compile(k * level.x[0] * level.dx)
         return lambda: {"moment": fem.assemble_scalar(form)}
 
-    size, bound = levels.sizes[0,], field.on(mesh)
+    size, bound = levels._sizes[0,], field.on(mesh)
     sampler = bound.sampler(Sites(mesh._map_points(size.field_points).reshape(-1, 2)))
     values = bound.draw([(sampler, 0)], Batch(inputs(moment, (0,), 1)))[0].reshape(len(mesh.cells), -1)
     points, weights = size.rule

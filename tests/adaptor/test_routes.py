@@ -8,8 +8,8 @@ from basix.ufl import element, mixed_element
 from dolfinx import fem
 
 import fenicsuq as fq
-from fenicsuq.fem.batched_route import integrals, solvers
 from fenicsuq.fem.batched_solver import BatchedSolver
+from fenicsuq.fem.weak_form.batched import integrals, solvers
 from fenicsuq.model import Batch
 
 LEVELS = fq.h_hierarchy(uneven((4, 4), "triangle"), 1)
@@ -113,7 +113,7 @@ def test_routes_agree(function, levels):
     general, batched = solve(model_of(function, "general", levels), samples=11), solve(model, samples=11)
     np.testing.assert_allclose(batched, general, rtol=1e-9)
     assert np.ptp(general, axis=0).min() > 1e-4
-    solver = model._simulator._stage(model.max_index).solver
+    solver = model._simulator.stage(model.max_index).solver
     assert "_general" not in vars(solver)
     assert {*solver._outputs._matrices, *solver._outputs._batched} == set(solver._outputs._given)
 
@@ -159,7 +159,7 @@ def test_an_indefinite_sample_among_definite_ones_takes_the_general_route():
 
     batched = model("batched")
     np.testing.assert_allclose(solve(batched, samples=12), solve(model("general"), samples=12), rtol=1e-9)
-    assert "_general" in vars(batched._simulator._stage((0,)).solver)
+    assert "_general" in vars(batched._simulator.stage((0,)).solver)
 
 
 def test_wrong_tables_are_caught(monkeypatch):

@@ -109,7 +109,7 @@ def test_white_noise_follows_its_sample_through_the_chunks():
         plate
     )
     xi = np.zeros((70, model._simulator.dimension((0,))))
-    assert model._simulator._chunk((0,)) < len(xi)
+    assert model._simulator.chunk((0,)) < len(xi)
     (together,) = model._simulator.evaluate([(0,)], Batch(xi, np.random.default_rng))
     (last,) = model._simulator.evaluate([(0,)], Batch(xi[:1], lambda row: np.random.default_rng(69)))
     np.testing.assert_allclose(together[69:], last, rtol=1e-12)

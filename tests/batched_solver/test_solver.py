@@ -65,10 +65,10 @@ def test_any_pattern_with_cells_of_unequal_size(seed, lanes):
     cell_dofs[rng.random(cell_dofs.shape) < 0.2] = -1
     fixed = np.union1d(np.setdiff1d(np.arange(size), cell_dofs), rng.choice(size, 3))
     matrices, rhs = random_matrices(rng, cell_dofs, samples), rng.normal(size=(size, samples))
-    factors = BatchedSolver(cell_dofs, size, fixed, lanes=lanes).factorise(packed(matrices))
+    solver = BatchedSolver(cell_dofs, size, fixed, lanes=lanes)
     for load in (rhs, rhs[::-1]):
         expected = dense_solutions(cell_dofs, size, matrices, load, fixed)
-        np.testing.assert_allclose(factors.solve(load), expected, atol=1e-10)
+        np.testing.assert_allclose(solver.solve(packed(matrices), load), expected, atol=1e-10)
 
 
 @both_widths
@@ -86,7 +86,6 @@ def test_a_bad_sample_is_flagged_and_spares_the_others(fault, lanes):
     x = solver.solve(packed(matrices), rhs)
     assert np.isnan(x[:, 4]).all()
     np.testing.assert_array_equal(np.delete(x, 4, axis=1), np.delete(sound, 4, axis=1))
-    assert np.flatnonzero(solver.factorise(packed(matrices)).failed).tolist() == [4]
 
 
 def test_a_sample_does_not_depend_on_its_batch_or_on_strides():

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from support import run_python
@@ -11,7 +13,7 @@ def small_box(cell_type):
     dim = CELL_TYPES[cell_type]
     box = fq.box_mesh((0, 0, 0)[:dim], (2, 3, 5)[:dim], (2, 1, 3)[:dim], cell_type)
     half = np.flatnonzero(box.midpoints[:, 0] < 1)
-    return fq.Mesh(box.points, box.cells, cell_type, {"half": half}, box.facet_groups, {"origin": [0]})
+    return replace(box, cell_groups={"half": half}, point_groups={"origin": [0]})
 
 
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
@@ -50,7 +52,7 @@ import fenicsuq as fq, dolfinx, numpy as np
 from mpi4py import MPI
 box = fq.box_mesh((0, 0), (2, 3), (4, 4), "triangle")
 half = {"half": np.flatnonzero(box.midpoints[:, 0] < 1)}
-made = fq.Mesh(box.points, box.cells, "triangle", half, box.facet_groups)._to_dolfinx(MPI.COMM_WORLD)
+made = fq.Mesh(box.points, box.cells, "triangle", cell_groups=half, facet_groups=box.facet_groups)._to_dolfinx(MPI.COMM_WORLD)
 form = 1 * made.dx(made.cell_tag("half")) + 10 * made.ds(made.facet_tag("top"))
 form += 100 * made.ds(made.facet_tag("boundary"))
 total = MPI.COMM_WORLD.allreduce(dolfinx.fem.assemble_scalar(dolfinx.fem.form(form)))

@@ -165,7 +165,7 @@ def test_xdmf_as_dolfinx_writes_it(tmp_path, encoding, cell_type, degree):
         basix.create_element(basix.ElementFamily.P, basix.CellType[cell_type], degree).points
     )
     bent = nodes + 0.1 * np.roll(nodes, 1, axis=-1) ** 2
-    made = fq.Mesh(box.points, box.cells, cell_type, {}, box.facet_groups, curved=bent)._to_dolfinx()
+    made = fq.Mesh(box.points, box.cells, cell_type, facet_groups=box.facet_groups, curved=bent)._to_dolfinx()
     tags = dolfinx.mesh.meshtags(made.mesh, dim - 1, made.facets("top"), 5)
     file = tmp_path / "my mesh é.xdmf"
     with dolfinx.io.XDMFFile(made.mesh.comm, file, "w", dolfinx.io.XDMFFile.Encoding[encoding]) as xdmf:

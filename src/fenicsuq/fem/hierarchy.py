@@ -6,8 +6,8 @@ from itertools import islice, pairwise
 from typing import Any
 
 from fenicsuq.errors import InputError, require_choice, require_count
-from fenicsuq.fem.discretisation import EVALUATIONS, Discretisation
-from fenicsuq.fem.level import Level
+from fenicsuq.fem.levels.discretisation import EVALUATIONS, Discretisation
+from fenicsuq.fem.levels.level import Level
 from fenicsuq.fem.meshes.mesh import Mesh
 from fenicsuq.fem.problem import Problem, Solver, Work
 from fenicsuq.fields.field import Sites
@@ -24,17 +24,17 @@ _MAX_QUADRATURE = {1: 200, 2: 80, 3: 40}
 class Hierarchy:
     """A discretisation for each index. Nothing is built until a model needs it."""
 
-    sizes: Mapping[Index, Discretisation]
-    directions: tuple[str, ...]
+    _sizes: Mapping[Index, Discretisation]
+    _directions: tuple[str, ...]
 
-    key: Any
-    """What, besides the coarsest level, tells it from others. A finer level leaves it alone if it can."""
+    _key: Any = None
+    """What else decides its levels, for the fingerprint."""
 
-    finest_is_target: bool = False
-    notes: tuple[str, ...] = ()
+    _finest_is_target: bool = False
+    _notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        return f"<Hierarchy from {self._describe(min(self.sizes))} to {self._describe(max(self.sizes))}>"
+        return f"<Hierarchy from {self._describe(min(self._sizes))} to {self._describe(max(self._sizes))}>"
 
     def _solver(self, index: Index, level: Level, problem: Problem, route: str) -> Solver:
         return problem._solver(level, route)
@@ -48,14 +48,15 @@ class Hierarchy:
         return None
 
     def _work(self, index: Index, problem: Problem) -> Work:
-        return problem._work(self.sizes[index])
+        return problem._work(self._sizes[index])
 
     def _field_points(self, index: Index) -> int:
-        return self.sizes[index].cells * len(self.sizes[index].field_points)
+        return self._sizes[index].cells * len(self._sizes[index].field_points)
 
     def _describe(self, index: Index) -> str:
-        words = {"mesh": f"{self.sizes[index].cells:,} cells", "degree": f"degree {self.sizes[index].degree}"}
-        return ", ".join(words.get(direction, words["mesh"]) for direction in self.directions)
+        size = self._sizes[index]
+        words = {"mesh": f"{size.cells:,} cells", "degree": f"degree {size.degree}"}
+        return ", ".join(words[direction] for direction in self._directions)
 
 
 def h_hierarchy(
@@ -68,7 +69,7 @@ def h_hierarchy(
 ) -> Hierarchy:
     """A mesh and its uniform refinements, `levels` in all. The options are those of `p_hierarchy`."""
     both = hp_hierarchy(mesh, levels, [degree], evaluation=evaluation, quadrature=quadrature)
-    return Hierarchy({index[:1]: size for index, size in both.sizes.items()}, ("mesh",), "h")
+    return Hierarchy({index[:1]: size for index, size in both._sizes.items()}, ("mesh",))
 
 
 def p_hierarchy(
@@ -83,7 +84,7 @@ def p_hierarchy(
             By default it is twice the degree.
     """
     sizes = _sizes(mesh, degrees, evaluation, quadrature)
-    return Hierarchy({(p,): size for p, size in enumerate(sizes)}, ("degree",), ("p", _pattern(sizes)))
+    return Hierarchy({(p,): size for p, size in enumerate(sizes)}, ("degree",))
 
 
 def hp_hierarchy(
@@ -101,7 +102,7 @@ def hp_hierarchy(
     grid: dict[Index, Discretisation] = {
         (h, p): replace(size, refinements=h) for h in range(levels) for p, size in enumerate(sizes)
     }
-    return Hierarchy(grid, ("mesh", "degree"), ("hp", _pattern(sizes)))
+    return Hierarchy(grid, ("mesh", "degree"))
 
 
 def mesh_hierarchy(
@@ -124,8 +125,9 @@ def mesh_hierarchy(
         raise InputError(f"the meshes must go from coarse to fine, but their numbers of cells are {counts}")
     if len({size.base.dim for size in sizes}) > 1:
         raise InputError("the meshes must all have the same dimension")
-    key = [size.base._digest for size in sizes]
-    return Hierarchy({(h,): size for h, size in enumerate(sizes)}, ("mesh",), key, finest_is_target)
+    return Hierarchy(
+        {(h,): size for h, size in enumerate(sizes)}, ("mesh",), _finest_is_target=finest_is_target
+    )
 
 
 def rising(name: str, counts: Any) -> list[int]:
@@ -170,9 +172,3 @@ def _rules(degrees: list[int], quadrature: Quadrature, most: int) -> list[int]:
         if rule > most:
             raise InputError(f"a quadrature rule of degree {rule} is too large; the most is {most}")
     return [int(rule) for rule in rules]
-
-
-def _pattern(sizes: list[Discretisation]) -> Any:
-    """The steps from each degree and rule to the next; just one if all agree, so that more may follow."""
-    steps = [(high.degree - low.degree, high.quadrature - low.quadrature) for low, high in pairwise(sizes)]
-    return steps[:1] if len(set(steps)) == 1 else steps

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from fenicsuq.errors import InputError
-from fenicsuq.fem.coefficients import Values as Values
-from fenicsuq.fem.discretisation import Discretisation
-from fenicsuq.fem.level import Level
+from fenicsuq.fem.expressions.outputs import Outputs, entry_names
+from fenicsuq.fem.expressions.points import PointValues
+from fenicsuq.fem.levels.coefficients import Values
+from fenicsuq.fem.levels.discretisation import Discretisation
+from fenicsuq.fem.levels.level import Level
 from fenicsuq.fem.meshes.mesh import memory_bytes
-from fenicsuq.fem.outputs import Outputs, entry_names
-from fenicsuq.fem.points import PointValues
 from fenicsuq.model import Array
 
 ROUTES = ("auto", "general", "batched")

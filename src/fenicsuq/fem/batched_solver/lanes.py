@@ -17,6 +17,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from fenicsuq.cache import digest
+from fenicsuq.jit import cached_jit
 from fenicsuq.model import Array
 
 LANES = 8
@@ -40,7 +41,7 @@ def kernel(function: Any) -> Any:
     folders = Path(__file__).parent, Path(function.__code__.co_filename).parent
     sources = [path.read_bytes() for folder in folders for path in sorted(folder.glob("*.py"))]
     function.__qualname__ += "_" + digest(sources)[:8]
-    return numba.njit(cache=True, **_OPTIONS)(function)
+    return cached_jit(**_OPTIONS)(function)
 
 
 def aligned_empty(*shape: int) -> Array:

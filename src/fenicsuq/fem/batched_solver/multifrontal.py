@@ -64,12 +64,9 @@ def factorise(fronts: Fronts, matrices: Any, cell_step: int, entry_step: int, fa
                 if places[a] >= 0:
                     diagonal[rows[places[a]]] += matrix[a * (a + 3) // 2 * entry_step]
         for child in fronts.children[fronts.child_start[f] : fronts.child_start[f + 1]]:
-            below = fronts.places[
-                fronts.row_start[child] + fronts.pivots[child] : fronts.row_start[child + 1]
-            ]
-            _add_child(
-                below, work + fronts.square[child], fronts.stride[child], panel, square, pivots, stride
-            )
+            start, end = fronts.row_start[child] + fronts.pivots[child], fronts.row_start[child + 1]
+            update = work + fronts.square[child]
+            _add_child(fronts.places[start:end], update, fronts.stride[child], panel, square, pivots, stride)
         eliminate(panel, square, pivots, rest, stride)
         for j in range(pivots):
             inverse = panel[j * pivots + j]

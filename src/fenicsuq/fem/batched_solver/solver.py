@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -36,8 +35,8 @@ class BatchedSolver:
         cells, n = self._cell_dofs.shape
         self._matrix_shape = cells, n * (n + 1) // 2
         pivots, rest = self.fronts.pivots.astype(float), self.fronts.rest.astype(float)
-        self.solve_flops = float(np.sum(2 * pivots * (pivots + 2 * rest)))
-        self.flops = float(np.sum(pivots**3 / 3 + pivots * rest * (pivots + rest))) + self.solve_flops
+        solve_flops = float(np.sum(2 * pivots * (pivots + 2 * rest)))
+        self.flops = float(np.sum(pivots**3 / 3 + pivots * rest * (pivots + rest))) + solve_flops
         self.bytes_per_sample = 8 * int(self.fronts.panel[-1] + self.fronts.square[-1])
 
         if lanes is None:
@@ -68,15 +67,6 @@ class BatchedSolver:
         x[self._is_fixed] = 0.0 if values is None else values[self._is_fixed]
         x[:, np.isnan(verdicts[:samples])] = np.nan
         return x
-
-    def factorise(self, matrices: Array) -> "Factors":
-        """Cholesky factors to keep, of `bytes_per_sample` each."""
-        width, samples = len(self._width), matrices.shape[-1]
-        factors = aligned_empty(-(-samples // width), self.fronts.panel[-1] * width)
-        verdicts = np.empty((len(factors), width))
-        for factor, verdict, (start, steps) in zip(factors, verdicts, self._blocks(matrices), strict=True):
-            factorise_block(self.fronts, self._width, start, steps, factor, self._work, verdict)
-        return Factors(self, factors, failed=np.isnan(verdicts.ravel()[:samples]))
 
     @functools.cached_property
     def _factor(self) -> Array:
@@ -123,24 +113,3 @@ class BatchedSolver:
         cells, entries, free, fixed = self._couplings
         starts = np.flatnonzero(np.diff(free, prepend=-1))
         rhs[free[starts]] -= np.add.reduceat(matrices[cells, entries] * values[fixed], starts)
-
-
-@dataclass(frozen=True)
-class Factors:
-    """The Cholesky factors of some samples."""
-
-    _solver: BatchedSolver
-    _blocks: Array
-    failed: NDArray[np.bool_]
-    """(samples,): whose matrix is not positive definite."""
-
-    def solve(self, rhs: Array) -> Array:
-        """The solutions (size, samples) for `rhs` (size,) or (size, samples), with the fixed dofs 0."""
-        solver = self._solver
-        x = solver._columns(rhs, len(self.failed))
-        for block, factor in enumerate(self._blocks):
-            solve_block(solver.fronts, solver._width, factor, solver._work, x, block)
-        x = x[:, : len(self.failed)]
-        x[solver._is_fixed] = 0.0
-        x[:, self.failed] = np.nan
-        return x

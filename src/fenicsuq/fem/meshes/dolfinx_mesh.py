@@ -1,5 +1,7 @@
 """A mesh in DOLFINx's hands, with its groups."""
 
+import signal
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +15,10 @@ import ufl
 from fenicsuq.errors import InputError
 from fenicsuq.fem.meshes.geometry import Geometry
 from fenicsuq.fem.meshes.topology import find_sets, local_entities
+
+# PETSc has just taken over this signal, and would abort with a page of advice when `head` closes a pipe.
+with suppress(AttributeError, TypeError, ValueError):  # Windows; a handler from C; not the main thread
+    signal.signal(signal.SIGPIPE, signal.getsignal(signal.SIGPIPE))
 
 
 class DolfinxMesh:

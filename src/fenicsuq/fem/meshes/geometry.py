@@ -1,7 +1,8 @@
 """Cells as plain arrays: where they lie, how large they are, and their named groups."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cache, cached_property
 from typing import Any
 
@@ -9,9 +10,10 @@ import basix
 import numpy as np
 
 from fenicsuq.errors import InputError, require_choice
-from fenicsuq.fem.meshes.topology import Numbers, Topology, local_entities, number_sets
+from fenicsuq.fem.meshes.topology import Numbers, Topology, find_sets, local_entities, number_sets
 
 CELL_DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+_CELLS_TO_INSPECT = 100
 
 
 @cache
@@ -38,6 +40,8 @@ class Geometry:
 
     cell_type: str
 
+    _: KW_ONLY
+
     cell_groups: Mapping[str, Numbers] = field(default_factory=dict)
     """Name -> cell numbers."""
 
@@ -52,18 +56,57 @@ class Geometry:
 
     def __post_init__(self) -> None:
         require_choice("cell type", self.cell_type, CELL_DIMENSIONS)
-        object.__setattr__(self, "points", np.ascontiguousarray(self.points, dtype=np.float64))
-        object.__setattr__(self, "cells", np.ascontiguousarray(self.cells, dtype=np.int64))
-        for kind in ("cell_groups", "facet_groups", "point_groups"):
-            groups = {name: np.asarray(rows, dtype=np.int64) for name, rows in getattr(self, kind).items()}
-            object.__setattr__(self, kind, groups)
         corners = len(local_entities(self.cell_type, 0))
-        if self.points.shape[1:] != (self.dim,) or not np.isfinite(self.points).all():
-            raise InputError(f"a {self.cell_type} mesh needs finite points of shape (vertices, {self.dim})")
-        if self.cells.shape[1:] != (corners,) or len(self.cells) == 0:
-            raise InputError(f"a {self.cell_type} mesh needs cells of shape (cells, {corners})")
-        if self.cells.min() < 0 or self.cells.max() >= len(self.points):
-            raise InputError(f"the cells must number their vertices from 0 to {len(self.points) - 1}")
+        self._set("points", _coordinates("points", self.points, ("vertices", self.dim)))
+        self._set("cells", _numbers("the cells", self.cells, (corners,), "vertices", len(self.points)))
+        if len(self.cells) == 0:
+            raise InputError("a mesh needs at least one cell")
+        if self.curved is not None:
+            self._set("curved", _coordinates("curved", self.curved, (len(self.cells), "nodes", self.dim)))
+        facet_corners = local_entities(self.cell_type, self.dim - 1).shape[1:]
+        self._set_groups("cell_groups", (), "cells", len(self.cells))
+        self._set_groups("facet_groups", facet_corners, "vertices", len(self.points))
+        self._set_groups("point_groups", (), "vertices", len(self.points))
+        self._require_facets()
+        self._require_untwisted()
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    def _set_groups(self, kind: str, row: tuple[int, ...], entities: str, count: int) -> None:
+        groups = {}
+        for name, rows in getattr(self, kind).items():
+            numbers = _numbers(f"the group {name!r}", rows, row, entities, count)
+            groups[str(name)] = numbers if row else _read_only(np.unique(numbers), np.int64)
+        self._set(kind, groups)
+
+    def _require_facets(self) -> None:
+        if not self.facet_groups:
+            return
+        local = local_entities(self.cell_type, self.dim - 1)
+        is_used = np.zeros(len(self.points), dtype=bool)
+        is_used[np.concatenate(list(self.facet_groups.values()))] = True
+        near = self.cells[is_used[self.cells].any(axis=1)]
+        facets = near[:, local].reshape(-1, local.shape[1])
+        for name, rows in self.facet_groups.items():
+            if len(strays := rows[find_sets(facets, rows) < 0]):
+                raise InputError(
+                    f"the vertices {strays[0].tolist()} in the group {name!r} are no cell's facet"
+                )
+
+    def _require_untwisted(self) -> None:
+        """A wrong order of corners is wrong throughout, so some of the cells tell."""
+        if self.cells.shape[1] == self.dim + 1:
+            return
+        element = shape_functions(self.cell_type, self.cells.shape[1])
+        derivatives = element.tabulate(1, element.points)[1:, ..., 0]
+        corners = self.points[self.cells[:: 1 + len(self.cells) // _CELLS_TO_INSPECT]]
+        signs = np.sign(_determinant(np.einsum("apn,cnd->adcp", derivatives, corners)))
+        if np.mean(np.ptp(signs, axis=1) == 2) > 0.5:
+            raise InputError(
+                f"the {self.cell_type} cells are twisted; their corners must be in Basix's order, "
+                "which is a Z and not a circle: (0, 0), (1, 0), (0, 1), (1, 1)"
+            )
 
     @property
     def dim(self) -> int:
@@ -77,7 +120,7 @@ class Geometry:
     def bounds(self) -> np.ndarray:
         """(2, dim): the lower and the upper corner of the bounding box."""
         points = self.points if self.curved is None else self.curved.reshape(-1, self.dim)
-        return np.array([points.min(axis=0), points.max(axis=0)])
+        return _read_only([points.min(axis=0), points.max(axis=0)], np.float64)
 
     @cached_property
     def _topology(self) -> Topology:
@@ -114,10 +157,12 @@ class Geometry:
     @cached_property
     def midpoints(self) -> np.ndarray:
         """(cells, dim): the images of the reference cell's centre."""
-        return self._map_points(np.mean(basix.geometry(basix.CellType[self.cell_type]), axis=0))[:, 0]
+        centre = np.mean(basix.geometry(basix.CellType[self.cell_type]), axis=0)
+        return _read_only(self._map_points(centre)[:, 0], np.float64)
 
     @cached_property
     def volumes(self) -> np.ndarray:
+        """(cells,): lengths, areas or volumes."""
         degree = (3 if self.cell_type == "hexahedron" else 1) if self.curved is None else 8
         points, weights = basix.make_quadrature(basix.CellType[self.cell_type], degree)
         table, nodes = self._tabulate(np.asarray(points))
@@ -125,7 +170,7 @@ class Geometry:
         for some in np.array_split(nodes, 1 + len(nodes) // 2000):
             jacobians = np.tensordot(table[1:], some.T, (2, 1)).transpose(0, 2, 1, 3)
             volumes.append(np.asarray(weights) @ _determinant(jacobians))
-        return np.abs(np.concatenate(volumes))
+        return _read_only(np.abs(np.concatenate(volumes)), np.float64)
 
     def _facet_vectors(self, facets: Any = slice(None)) -> np.ndarray:
         """(facets, dim): normal times area of the straight facets of `_topology`, out of their first cell."""
@@ -153,6 +198,7 @@ class Geometry:
         require_choice(kind, name, groups)
 
     def cells_in(self, name: str) -> Numbers:
+        """The cell numbers of a group."""
         self._require_group("cell group", name, list(self.cell_groups))
         return self.cell_groups[name]
 
@@ -174,6 +220,34 @@ class Geometry:
             return np.unique(self.point_groups[name])
         facets = name in self._facet_group_names
         return np.unique(self.facets_in(name) if facets else self.cells[self.cell_groups[name]])
+
+
+def _read_only(values: Any, dtype: Any) -> np.ndarray:
+    """A copy. Much is computed from a mesh once, which a later change would leave stale."""
+    array = np.array(values, dtype=dtype, order="C")
+    array.flags.writeable = False
+    return array
+
+
+def _coordinates(what: str, values: Any, shape: tuple[int | str, ...]) -> np.ndarray:
+    """An axis of `shape` that has a name may have any length."""
+    with suppress(TypeError, ValueError):
+        array = _read_only(values, np.float64)
+        fits = [isinstance(n, str) or n == length for n, length in zip(shape, array.shape, strict=True)]
+        if all(fits) and np.isfinite(array).all():
+            return array
+    raise InputError(f"this mesh's {what} must be finite, and of shape ({', '.join(map(str, shape))})")
+
+
+def _numbers(what: str, values: Any, row: tuple[int, ...], entities: str, count: int) -> Numbers:
+    """Rows of the shape `row`, with numbers below `count`."""
+    with suppress(TypeError, ValueError):
+        array = np.asarray(values) if np.size(values) else np.empty((0, *row), dtype=np.int64)
+        fits = array.dtype.kind in "iu" and array.ndim and array.shape[1:] == row
+        if fits and array.min(initial=0) >= 0 and array.max(initial=0) < count:
+            return _read_only(array, np.int64)
+    rows = f", {row[0]} in each row" if row else "; of a mask take np.flatnonzero"
+    raise InputError(f"{what} must list {entities} by whole numbers from 0 to {count - 1}{rows}")
 
 
 def _determinant(matrices: np.ndarray) -> np.ndarray:

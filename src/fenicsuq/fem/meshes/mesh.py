@@ -33,17 +33,12 @@ _BYTES_PER_CELL = 1000  # about the least that a mesh and any solve on it take
 class Mesh(Geometry):
     """Cells of one type. It holds no MPI communicator: every rank has all of it."""
 
-    parent: "Mesh | None" = None
-    """The mesh that `refined` made this one from. Child j of its cell c is cell c * 2**dim + j."""
-
     def __repr__(self) -> str:
         groups = ", ".join([*self.cell_groups, *self.facet_groups, *self.point_groups]) or "none"
         return f"<Mesh of {len(self.cells)} {self.cell_type} cells; groups: {groups}>"
 
     @cached_property
     def _digest(self) -> str:
-        if self.parent is not None:
-            return digest(self.parent._digest, "refined")
         groups = self.cell_groups, self.facet_groups, self.point_groups
         return digest(self.points, self.cells, self.cell_type, groups, self.curved)
 
@@ -53,7 +48,10 @@ class Mesh(Geometry):
         _require_fit(math.log10(len(self.cells)) + times * self.dim * math.log10(2), f"{times} refinements")
 
     def refined(self, times: int = 1) -> "Mesh":
-        """The mesh with every edge halved. Groups carry over, and vertices keep their numbers."""
+        """The mesh with every edge halved.
+
+        Groups carry over, vertices keep their numbers, and child j of cell c is cell c * 2**dim + j.
+        """
         self._check_refinable(times)
         return self if times == 0 else self._halved.refined(times - 1)
 
@@ -68,7 +66,7 @@ class Mesh(Geometry):
         else:
             points[nodes] = self._map_points(split.nodes)
         points[: len(self.points)] = self.points
-        count = len(split.children)
+        children = np.arange(len(self.cells) * len(split.children)).reshape(len(self.cells), -1)
 
         def split_facets(vertices: Numbers) -> Numbers:
             cells, places = self._topology.sides(self._topology.find(vertices))
@@ -82,11 +80,10 @@ class Mesh(Geometry):
             points,
             nodes[:, split.children].reshape(-1, self.cells.shape[1]),
             self.cell_type,
-            {name: (count * c[:, None] + np.arange(count)).ravel() for name, c in self.cell_groups.items()},
-            {name: split_facets(vertices) for name, vertices in self.facet_groups.items()},
-            self.point_groups,
-            curved,
-            parent=self,
+            cell_groups={name: children[cells].ravel() for name, cells in self.cell_groups.items()},
+            facet_groups={name: split_facets(vertices) for name, vertices in self.facet_groups.items()},
+            point_groups=self.point_groups,
+            curved=curved,
         )
 
     def _to_dolfinx(self, comm: Any = None) -> "DolfinxMesh":
@@ -98,9 +95,9 @@ class Mesh(Geometry):
 
 def _midway(corners: np.ndarray) -> np.ndarray:
     """The mean over axis 2 of 1, 2, 4 or 8 corners, by halving, which is exact where they agree."""
-    return (
-        corners[:, :, 0] if corners.shape[2] == 1 else _midway((corners[:, :, ::2] + corners[:, :, 1::2]) / 2)
-    )
+    while corners.shape[2] > 1:
+        corners = (corners[:, :, ::2] + corners[:, :, 1::2]) / 2
+    return corners[:, :, 0]
 
 
 def memory_bytes() -> int:

@@ -44,12 +44,11 @@ def read_mesh(
         arrays |= {key: nodes for key, nodes in tagged.items() if key.startswith("group ")}
     with _blaming(file):
         tidy = _cached(list(arrays.items()), lambda: _tidy(arrays))
-    cell_groups, facet_groups, point_groups = (
-        {key.split(" ", 1)[1]: rows for key, rows in tidy.items() if key.startswith(f"{kind} ")}
+    groups: dict[str, Any] = {
+        f"{kind}_groups": {key.split(" ", 1)[1]: tidy[key] for key in tidy if key.startswith(f"{kind} ")}
         for kind in ("cell", "facet", "point")
-    )
-    points, cells, cell_type = tidy["points"], tidy["cells"], str(tidy["cell_type"])
-    return Mesh(points, cells, cell_type, cell_groups, facet_groups, point_groups, tidy.get("curved"))
+    }
+    return Mesh(tidy["points"], tidy["cells"], str(tidy["cell_type"]), curved=tidy.get("curved"), **groups)
 
 
 @contextmanager

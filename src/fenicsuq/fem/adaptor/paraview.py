@@ -14,13 +14,13 @@ from dolfinx import fem
 from scipy.spatial import KDTree
 
 from fenicsuq.errors import InputError, require_count
-from fenicsuq.fem.compilation import compile_expression
-from fenicsuq.fem.discretisation import quadrature_rule
-from fenicsuq.fem.level import Level
-from fenicsuq.fem.outputs import entry_names
-from fenicsuq.fem.points import PointValues
-from fenicsuq.fem.ufl_model import UFLSimulator
-from fenicsuq.fem.vtu import write_vtu
+from fenicsuq.fem.adaptor.simulator import UFLSimulator
+from fenicsuq.fem.adaptor.vtu import write_vtu
+from fenicsuq.fem.expressions.outputs import entry_names
+from fenicsuq.fem.expressions.points import PointValues
+from fenicsuq.fem.levels.compilation import compile_expression
+from fenicsuq.fem.levels.discretisation import quadrature_rule
+from fenicsuq.fem.levels.level import Level
 from fenicsuq.model import Array, Batch, Index, Model, as_index, simulator_of
 
 type Picture = dict[tuple[str, bool], Array]
@@ -52,18 +52,19 @@ def write_fields(
     """
     simulator = simulator_of(model)
     if not isinstance(simulator, UFLSimulator):
-        raise InputError(f"write_fields needs a model made by ufl_model, not a {type(model).__name__}")
+        raise InputError(f"write_fields needs a model made by ufl_model, which {model.name} is not")
     require_count("realisations", realisations, least=0)
     require_count("samples", samples, least=2 if samples else 0)
     require_count("seed", seed, least=0)
     if result is not None and list(result.outputs) != list(simulator.output_names()):
         raise InputError(f"the result has other outputs than {model.name}, so it is not that model's")
     index = _usual_index(simulator, result) if index is None else as_index("index", index)
-    simulator._level_index(index)
+    simulator.indices.of_level(index)  # refuses one that the model lacks
 
     stem = Path(str(path).removesuffix(".vtu"))
     files: dict[Path, str | None] = {Path(f"{stem}.vtu"): None} if realisations or samples else {}
-    whole_fields = {} if result is None else simulator._whole_fields()
+    level, problem, _ = simulator.stages.coarsest
+    whole_fields = {} if result is None else problem._whole_fields(level)
     files |= {Path(f"{stem}_{re.sub(r'\W+', '_', name)}.vtu"): name for name in whole_fields}
     if not files:
         raise InputError("there is nothing to write: ask for realisations or samples")
@@ -76,7 +77,7 @@ def write_fields(
 
 
 def _usual_index(model: UFLSimulator, result: Any) -> Index:
-    if not model._levels._is_shared(min(model._levels.sizes)):  # only its finest level has a mesh
+    if not model.indices.levels._is_shared((0,)):  # only its finest level has a mesh
         return model.max_index
     if result is not None and result.indices:
         return max((row.index for row in result.indices), key=lambda index: (model.dofs(index), index))
@@ -103,7 +104,7 @@ def _write_samples(
         written[f"{name} std", is_nodal] = np.sqrt(squares[name, is_nodal] / (samples - 1))
     at_nodes = {name: values for (name, is_nodal), values in written.items() if is_nodal}
     on_cells = {name: values for (name, is_nodal), values in written.items() if not is_nodal}
-    write_vtu(file, model._stage(index).level.space, at_nodes, on_cells)
+    write_vtu(file, model.stage(index).level.space, at_nodes, on_cells)
 
 
 def _one_sample(model: UFLSimulator, index: Index, key: list[int]) -> Batch:
@@ -112,15 +113,15 @@ def _one_sample(model: UFLSimulator, index: Index, key: list[int]) -> Batch:
 
 
 def _pictures(model: UFLSimulator, index: Index, count: int, seed: int) -> Iterator[Picture]:
-    stage = model._stage(index)
+    stage = model.stage(index)
     camera = _Camera(stage.level)
     for number in range(count):
-        (values,) = model._draw([index], _one_sample(model, index, [seed, number]))
+        (values,) = model.draw([index], _one_sample(model, index, [seed, number]))
         fields = {name: array for name, array in values.items() if not stage.level._fields[name].is_scalar}
         if any(array.shape[1] != len(stage.level._cell_numbers) for array in fields.values()):
             raise InputError(f"index {index} has no mesh of its own to write; choose {model.max_index}")
         solution = stage.solver.solution(values) if hasattr(stage.solver, "solution") else {}
-        stage.level._assign(values, 0)
+        stage.level._fields.assign(values, 0)
         picture = dict(camera.field(name, array[0]) for name, array in fields.items())
         yield picture | dict(camera.expression(name, expression) for name, expression in solution.items())
 
@@ -146,7 +147,7 @@ class _Camera:
             and not element.is_mixed
             and element.basix_sobolev_space == basix.SobolevSpace.H1
         )
-        return self._evaluate(name, self._level._everywhere(expression), is_nodal)
+        return self._evaluate(name, self._level._fields.everywhere(expression), is_nodal)
 
     def _evaluate(self, name: str, expression: Any, is_nodal: bool) -> tuple[tuple[str, bool], Array]:
         level, space = self._level, self._level.space

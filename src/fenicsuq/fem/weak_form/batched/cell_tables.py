@@ -4,8 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from fenicsuq.fem.batched_solver.lanes import LANES, NARROW, WIDE, aligned_empty, kernel, lanes_of, numbers_of
-from fenicsuq.fem.batched_solver.lanes import filled as lanes_like
+from fenicsuq.fem.batched_solver.lanes import (
+    LANES,
+    NARROW,
+    WIDE,
+    aligned_empty,
+    filled,
+    kernel,
+    lanes_of,
+    numbers_of,
+)
 from fenicsuq.model import Array
 
 _ROWS = 8  # sums that the kernel keeps in registers
@@ -27,8 +35,7 @@ class CellTables:
     """`slabs` holds a matrix for each class, and `classes` the class of each cell."""
 
     def __init__(self, slabs: Array, classes: np.ndarray):
-        self._slabs, self._classes = aligned_empty(*slabs.shape), classes.astype(np.int64)
-        self._slabs[:] = slabs
+        self._slabs, self._classes = slabs, classes.astype(np.int64)
         self._buffer = aligned_empty(_GROUP, slabs.shape[2], LANES)
 
     def multiply(self, vectors: Array, out: Array, places: np.ndarray, *, add: bool) -> None:
@@ -59,12 +66,10 @@ def _multiply(
                     staging[entry * lanes + lane] = source[start + entry]
             for slab in range(count):
                 for cell in range(first, last):
-                    x, at = (
-                        staged + (cell - first) * columns,
-                        (classes[cell] * count + slab) * columns * _ROWS,
-                    )
+                    x = staged + (cell - first) * columns
+                    at = (classes[cell] * count + slab) * columns * _ROWS
                     y = result + ((places[cell] * count + slab) * _ROWS * blocks + block)
-                    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = lanes_like(x, 0.0)
+                    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = filled(x, 0.0)
                     if add:
                         s0, s1, s2, s3 = y[0], y[blocks], y[2 * blocks], y[3 * blocks]
                         s4, s5, s6, s7 = y[4 * blocks], y[5 * blocks], y[6 * blocks], y[7 * blocks]

@@ -2,9 +2,10 @@
 
 import gc
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
-from weakref import WeakSet
+from weakref import WeakKeyDictionary, WeakSet
 
 import basix.ufl
 import numpy as np
@@ -14,10 +15,10 @@ from numpy.typing import ArrayLike
 from ufl.algorithms import extract_coefficients, extract_type
 
 from fenicsuq.errors import InputError
-from fenicsuq.fem.boundary import dirichlet_condition, with_shape
-from fenicsuq.fem.coefficients import FieldCoefficient, Outline, Values
-from fenicsuq.fem.compilation import compile_expression, compile_form, exact_reprs
-from fenicsuq.fem.discretisation import Discretisation
+from fenicsuq.fem.levels.boundary import dirichlet_condition, with_shape
+from fenicsuq.fem.levels.coefficients import Coefficients, quadrature_space
+from fenicsuq.fem.levels.compilation import compile_form
+from fenicsuq.fem.levels.discretisation import Discretisation
 from fenicsuq.fem.meshes.mesh import Mesh
 
 _living: WeakSet["Level"] = WeakSet()
@@ -25,9 +26,9 @@ _LEVELS_BEFORE_COLLECTING = 24
 
 
 class Level:
-    """The mesh, spaces and measures on which a model states its problem. A hierarchy makes these."""
+    """The mesh, spaces and measures on which a model states its problem. A model makes these itself."""
 
-    def __init__(self, size: Discretisation, comm: Any = None):
+    def __init__(self, size: Discretisation, comm: Any = None, /):
         # MPI has about 2000 communicators and a level takes dozens, which dead ones must give back.
         if len(_living) >= _LEVELS_BEFORE_COLLECTING:
             gc.collect()
@@ -35,11 +36,13 @@ class Level:
         self._size = size
         self._dolfinx = size.mesh._to_dolfinx(comm)
         self._cell_numbers = self._dolfinx.cell_numbers
-        self._fields: dict[str, FieldCoefficient] = {}
-        self._refreshers: list[Callable[[], None]] = []
         self._constants: list[Any] = []
+        self._sources: WeakKeyDictionary[Any, Any] = (
+            WeakKeyDictionary()
+        )  # of compiled forms, for fingerprints
         self._formulas: dict[Any, Any] = {}
         self.mesh = self._dolfinx.mesh
+        self._fields = Coefficients(self._dolfinx, size)
         self.comm = self.mesh.comm
         self.degree = size.degree
         self.load_steps = size.load_steps
@@ -78,7 +81,7 @@ class Level:
         return _NamedMeasure(self._dolfinx.ds, self._dolfinx.facet_tag, self._size.quadrature)
 
     def dirichlet(
-        self, group: str | Sequence[str], value: Any, space: Any = None, component: int | None = None
+        self, group: str | Sequence[str], value: Any, *, space: Any = None, component: int | None = None
     ) -> Any:
         """The condition that the solution equals `value` on the named facets or points.
 
@@ -90,11 +93,11 @@ class Level:
         value, shape = with_shape(value, self._size.base.bounds)
         if space is None:
             space = self.vector_space if shape or component is not None else self.space
-        return dirichlet_condition(self._dolfinx, group, value, shape, space, component, self._interpolated)
+        return dirichlet_condition(self._dolfinx, self._fields, group, value, shape, space, component)
 
     def constant(self, value: ArrayLike) -> Any:
         """A number or an array that is not compiled into the form. Only a model's own loop may change it."""
-        self._constants.append(fem.Constant(self.mesh, np.array(value, dtype=np.float64)))
+        self._constants.append(fem.Constant(self.mesh, _finite("a constant", value)))
         return self._constants[-1]
 
     def cell_data(self, values: ArrayLike | Callable[[Mesh], ArrayLike]) -> Any:
@@ -102,7 +105,7 @@ class Level:
 
         `values` is (cells, ...) in the order of the level's `Mesh`, or makes such an array from that mesh.
         """
-        array = np.asarray(values(self._size.mesh) if callable(values) else values, dtype=np.float64)
+        array = _finite("cell_data", values(self._size.mesh) if callable(values) else values)
         if array.shape[:1] != (self._size.cells,):
             raise InputError(f"cell_data needs a row for each of {self._size.cells} cells, not {array.shape}")
         function = fem.Function(self.function_space(("DG", 0, array.shape[1:] or None)))
@@ -111,93 +114,16 @@ class Level:
 
     def compile(self, form: Any) -> Any:
         """`dolfinx.fem.form`, with fields valid on facets, and safe under mpirun and after a kill."""
-        return compile_form(self._prepared(form))
+        compiled = compile_form(self._prepared(form))
+        self._sources[compiled] = form
+        return compiled
 
     def _quadrature_function(self, shape: tuple[int, ...] = ()) -> Any:
         """A function whose array is (cells, points of the rule, *shape)."""
-        if shape:
-            return fem.Function(self._quadrature_space_of(shape))
-        return fem.Function(self._quadrature_space)
-
-    def _quadrature_space_of(self, shape: tuple[int, ...]) -> Any:
-        with exact_reprs():
-            element = basix.ufl.quadrature_element(
-                self.mesh.basix_cell(), shape, degree=self._size.quadrature
-            )
-        return self.function_space(element)
-
-    @cached_property
-    def _quadrature_space(self) -> Any:
-        return self._quadrature_space_of(())
-
-    def _add_field(self, name: str, outline: Outline) -> Any:
-        if outline.is_scalar:
-            symbol = fem.Constant(self.mesh, np.float64(0))
-        elif self._size.evaluation == "midpoint":
-            symbol = fem.Function(self.function_space(("DG", 0)))
-        else:
-            symbol = self._quadrature_function()
-        self._fields[name] = FieldCoefficient(symbol, self._size, outline)
-        return symbol
-
-    def _assign(self, values: Values, row: int) -> None:
-        """Give the fields, and the boundary values made from them, the values of one sample."""
-        for name, array in values.items():
-            self._fields[name].assign(array[row])
-        for refresh in self._refreshers:
-            refresh()
-
-    def _interpolated(self, value: Any, space: Any) -> Any:
-        """A boundary value as a function, which follows the samples if the value is random."""
-        function = fem.Function(space)
-        if isinstance(value, np.ndarray):
-            if value.any():
-                function.interpolate(lambda x: np.repeat(value.reshape(-1, 1), x.shape[1], axis=1))
-            return function
-        is_ufl = isinstance(value, ufl.core.expr.Expr)
-        if isinstance(value, fem.Function) and value.function_space == space and not self._random_in(value):
-            return value  # the user may go on changing it
-        source = (
-            compile_expression(self._everywhere(value), space.element.interpolation_points)
-            if is_ufl
-            else value
-        )
-
-        def refresh() -> None:
-            function.interpolate(source)
-            function.x.scatter_forward()
-
-        refresh()
-        if self._random_in(value) if is_ufl else self._may_be_random(function):
-            self._refreshers.append(refresh)
-        return function
-
-    def _may_be_random(self, interpolated: Any) -> bool:
-        """A Python function that reads a field finds NaN now, but a comparison with a parameter hides it."""
-        has_parameters = any(isinstance(field.symbol, fem.Constant) for field in self._fields.values())
-        return has_parameters or self.comm.allreduce(np.isnan(interpolated.x.array).sum()) > 0
+        return fem.Function(quadrature_space(self.mesh, self._size, shape))
 
     def _constant_values(self) -> list[bytes]:
         return [constant.value.tobytes() for constant in self._constants]
-
-    def _example(self) -> Values:
-        """One plausible sample, the same every time."""
-        generator = np.random.default_rng(0)
-        return {name: field.example(generator) for name, field in self._fields.items()}
-
-    def _random_in(self, expression: Any) -> list[str]:
-        """The fields and parameters that a form or an expression holds."""
-        present = extract_type(expression, (ufl.Coefficient, ufl.Constant))
-        return [
-            name
-            for name, field in self._fields.items()
-            if field.symbol in present or (field.polynomial is not None and field.polynomial in present)
-        ]
-
-    def _everywhere(self, expression: Any) -> Any:
-        """The expression with fields that have values off the quadrature points too."""
-        fields = [self._fields[name] for name in self._random_in(expression)]
-        return ufl.replace(expression, {f.symbol: f.everywhere() for f in fields if f.is_pointwise})
 
     def _prepared(self, form: Any) -> Any:
         return ufl.Form([self._prepared_integral(integral) for integral in form.integrals()])
@@ -214,8 +140,15 @@ class Level:
             return integral
         derivatives = extract_type(integrand, ufl.classes.CompoundDerivative)
         if kind != "cell" or any(pointwise.intersection(extract_coefficients(d)) for d in derivatives):
-            return integral.reconstruct(self._everywhere(integrand))
+            return integral.reconstruct(self._fields.everywhere(integrand))
         return integral.reconstruct(metadata=self.dx.metadata())
+
+
+def _finite(what: str, values: Any) -> np.ndarray:
+    with suppress(TypeError, ValueError):
+        if np.isfinite(array := np.array(values, dtype=np.float64)).all():
+            return array
+    raise InputError(f"{what} must hold finite numbers only; write what is random as UFL")
 
 
 class _NamedMeasure(ufl.Measure):

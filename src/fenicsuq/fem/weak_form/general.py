@@ -8,16 +8,18 @@ from dolfinx import fem, la
 
 from fenicsuq.cache import digest
 from fenicsuq.errors import InputError
-from fenicsuq.fem.coefficients import Values
-from fenicsuq.fem.form_problem import FormProblem, NewtonProblem
-from fenicsuq.fem.level import Level
-from fenicsuq.fem.loads import Load
-from fenicsuq.fem.newton import newton
-from fenicsuq.fem.outputs import Outputs
-from fenicsuq.fem.tabulation import fixed_values
+from fenicsuq.fem.expressions.loads import Load
+from fenicsuq.fem.expressions.outputs import Outputs
+from fenicsuq.fem.expressions.tabulation import fixed_values
+from fenicsuq.fem.levels.coefficients import Values
+from fenicsuq.fem.levels.level import Level
+from fenicsuq.fem.weak_form.base import FormProblem, NewtonProblem
+from fenicsuq.fem.weak_form.newton import newton
 from fenicsuq.model import Array
 
 _MOST_UNKNOWNS_WITHOUT_MUMPS = 3000
+_ROUND_OFF = 1e-10  # a relative residual that needs no second attempt
+_SINGULAR = 1e-4  # a direct solve that leaves more has met a singular matrix
 
 
 class SolveError(RuntimeError):
@@ -77,14 +79,14 @@ def _attempts(matrix: Any, options: Mapping | None) -> list[tuple[Mapping, float
     from petsc4py import PETSc
 
     if options is not None:
-        return [({"ksp_rtol": 1e-10, **options}, 1e-4)]
+        return [({"ksp_rtol": _ROUND_OFF, **options}, _SINGULAR)]
     plain = {"ksp_type": "preonly", "pc_type": "lu"}
     if not PETSc.Sys.hasExternalPackage("mumps"):
-        return [(plain, 1e-4)]
+        return [(plain, _SINGULAR)]
     # MUMPS pivots, as saddle points need, and works on several ranks, but it is slow on small systems.
-    mumps = (plain | {"pc_factor_mat_solver_type": "mumps"}, 1e-4)
+    mumps = (plain | {"pc_factor_mat_solver_type": "mumps"}, _SINGULAR)
     is_small = matrix.comm.size == 1 and matrix.size[0] <= _MOST_UNKNOWNS_WITHOUT_MUMPS
-    return [(plain, 1e-10), mumps] if is_small else [mumps]
+    return [(plain, _ROUND_OFF), mumps] if is_small else [mumps]
 
 
 def _krylov_solver(matrix: Any, options: Mapping) -> Any:
@@ -117,7 +119,7 @@ class _OneByOne:
     def solve(self, values: Values, samples: int) -> Array:
         results = np.empty((samples, len(self._outputs.names)))
         for row in range(samples):
-            self._level._assign(values, row)
+            self._level._fields.assign(values, row)
             self._solve_present()
             results[row] = self._outputs.current()
         return results

@@ -1,6 +1,6 @@
 """Dirichlet conditions on the named groups of a mesh."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,19 +8,21 @@ import ufl
 from dolfinx import fem
 
 from fenicsuq.errors import InputError
+from fenicsuq.fem.levels.coefficients import Coefficients
+from fenicsuq.fem.levels.compilation import compile_expression
 from fenicsuq.fem.meshes.dolfinx_mesh import DolfinxMesh
 
 
 def dirichlet_condition(
     mesh: DolfinxMesh,
+    fields: Coefficients,
     group: str | Sequence[str],
     value: Any,
     shape: tuple[int, ...],
     space: Any,
     component: int | None,
-    interpolated: Callable[[Any, Any], Any],
 ) -> Any:
-    """`value` and `shape` come from `with_shape`. `interpolated(value, space)` makes a function of it."""
+    """`value` and `shape` come from `with_shape`."""
     if component is not None:
         if component not in range(space.num_sub_spaces):
             raise InputError(f"component must be from 0 to {space.num_sub_spaces - 1}, not {component!r}")
@@ -36,8 +38,10 @@ def dirichlet_condition(
     own_space = space.collapse()[0] if is_part else space
     spaces = (space, own_space) if is_part else space
     names = group if isinstance(group, list | tuple) else [group]
+    if not names:
+        raise InputError("a boundary condition needs the name of at least one group")
     found = np.unique(np.hstack([_dofs_on(mesh, spaces, str(name)) for name in names]), axis=-1)
-    function = interpolated(value, own_space)
+    function = _interpolated(value, own_space, fields)
     if is_part:
         return fem.dirichletbc(function, list(np.ascontiguousarray(found)), space)
     return fem.dirichletbc(function, found)
@@ -52,7 +56,10 @@ def with_shape(value: Any, bounds: np.ndarray) -> tuple[Any, tuple[int, ...]]:
     if callable(value):
         corners = np.zeros((3, 2))
         corners[: bounds.shape[1]] = bounds.T
-        return value, np.shape(value(corners))[:-1]
+        shape = np.shape(value(corners))
+        if shape[-1:] != (2,):
+            raise InputError("a function of x must give a value for each column of x, like 1 + 0 * x[0]")
+        return value, shape[:-1]
     try:
         array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError):
@@ -60,6 +67,35 @@ def with_shape(value: Any, bounds: np.ndarray) -> tuple[Any, tuple[int, ...]]:
     if not np.isfinite(array).all():
         raise InputError(f"a boundary value must be finite numbers, UFL or a function of x, not {value!r}")
     return array, array.shape
+
+
+def _interpolated(value: Any, space: Any, fields: Coefficients) -> Any:
+    """A boundary value as a function, which follows the samples if the value is random."""
+    if isinstance(value, fem.Function) and value.function_space == space and not fields.random_in(value):
+        return value  # the user may go on changing it
+    function = fem.Function(space)
+    if isinstance(value, np.ndarray):
+        if value.any():
+            function.interpolate(lambda x: np.repeat(value.reshape(-1, 1), x.shape[1], axis=1))
+        return function
+    is_ufl, source = isinstance(value, ufl.core.expr.Expr), value
+    if is_ufl:
+        source = compile_expression(fields.everywhere(value), space.element.interpolation_points)
+
+    def refresh() -> None:
+        function.interpolate(source)
+        function.x.scatter_forward()
+
+    refresh()
+    if fields.random_in(value) if is_ufl else _may_be_random(function, fields):
+        fields.refreshers.append(refresh)
+    return function
+
+
+def _may_be_random(interpolated: Any, fields: Coefficients) -> bool:
+    """A Python function that reads a field finds NaN now, but a comparison with a parameter hides it."""
+    missing = interpolated.function_space.mesh.comm.allreduce(np.isnan(interpolated.x.array).sum())
+    return missing > 0 or any(field.is_scalar for field in fields.values())
 
 
 def _dofs_on(mesh: DolfinxMesh, spaces: Any, name: str) -> np.ndarray:

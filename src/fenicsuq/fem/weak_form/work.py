@@ -6,7 +6,7 @@ from typing import Any
 import basix
 import numpy as np
 
-from fenicsuq.fem.discretisation import Discretisation
+from fenicsuq.fem.levels.discretisation import Discretisation
 from fenicsuq.fem.problem import Work
 
 

@@ -8,18 +8,17 @@ import ufl
 from dolfinx import fem, la
 
 from fenicsuq.errors import InputError
-from fenicsuq.fem.level import Level
-from fenicsuq.fem.points import PointValues, Probe, Terms
-from fenicsuq.fem.symbolic import is_linear
-from fenicsuq.fem.tabulation import dof_count
+from fenicsuq.fem.expressions.points import PointValues, Probe, terms_of
+from fenicsuq.fem.expressions.symbolic import is_linear
+from fenicsuq.fem.expressions.tabulation import dof_count
+from fenicsuq.fem.levels.level import Level
 from fenicsuq.model import Array
 
 
 def split_load(load: Any, what: str = "the right-hand side") -> tuple[Any, list[PointValues]]:
     """The form, which may be empty, and the point loads of their sum."""
-    terms = load if isinstance(load, Terms) else [load]
     form, points = ufl.Form([]), []
-    for term in terms:
+    for term in terms_of(load):
         if isinstance(term, PointValues) and not term.expression.ufl_shape:
             points.append(term)
         elif isinstance(term, ufl.Form):
@@ -49,8 +48,8 @@ class Load:
         self.random_points = []
         self._steady_points = np.zeros(dof_count(space))
         for point in points:
-            probe, expression = Probe(level, point), level._everywhere(point.expression)
-            if level._random_in(expression):
+            probe, expression = Probe(level, point), level._fields.everywhere(point.expression)
+            if level._fields.random_in(expression):
                 self.random_points.append((probe, expression))
             else:
                 self._steady_points += probe.matrix(expression).sum(axis=0)

@@ -8,36 +8,16 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from numpy.typing import ArrayLike
 from scipy import sparse
 from ufl.algorithms import extract_arguments, extract_coefficients
 
 from fenicsuq.errors import InputError
-from fenicsuq.fem.batched_route.outputs import BatchedOutput, batched_output
-from fenicsuq.fem.coefficients import Values
-from fenicsuq.fem.level import Level
-from fenicsuq.fem.meshes.mesh import Mesh
-from fenicsuq.fem.points import PointValues, Probe
-from fenicsuq.fem.symbolic import Unservable, linearised
+from fenicsuq.fem.expressions.batched_outputs import BatchedOutput, batched_output
+from fenicsuq.fem.expressions.points import PointValues, Probe, terms_of
+from fenicsuq.fem.expressions.symbolic import Unservable, linearised
+from fenicsuq.fem.levels.coefficients import Values
+from fenicsuq.fem.levels.level import Level
 from fenicsuq.model import Array
-
-
-def at(expression: Any, where: ArrayLike | Mesh) -> PointValues:
-    """A UFL expression at a point, at points (n, dim), or as a whole field at the vertices of a mesh.
-
-    Of the solution it is an output. Of the test function it is a point load, to be added to a linear form.
-    """
-    if not isinstance(expression, ufl.core.expr.Expr):
-        raise InputError(f"at needs a UFL expression, such as uh or uh[1], not a {type(expression).__name__}")
-    if isinstance(where, Mesh):
-        return PointValues(expression, where.points, where)
-    try:
-        points = np.array(where, dtype=np.float64, ndmin=1)
-    except (TypeError, ValueError):
-        points = np.empty(0)
-    if points.ndim > 2 or not points.size or not np.isfinite(points).all():
-        raise InputError(f"at needs a point, an array of points or a Mesh, not {where!r}")
-    return PointValues(expression, points)
 
 
 def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
@@ -54,12 +34,16 @@ def agreed(level: Level, values: Array) -> Array:
 
 
 class Outputs:
-    """The outputs of the solution `u`, by name: forms, values from `at`, or functions without arguments."""
+    """The outputs of the solution `u`, by name: forms, values from `at`, or functions without arguments.
 
-    def __init__(self, level: Level, u: Any, outputs: Mapping[str, Any]):
+    `fixed_data` promises that no coefficient but the fields and `u` changes from sample to sample.
+    """
+
+    def __init__(self, level: Level, u: Any, outputs: Mapping[str, Any], *, fixed_data: bool = False):
         if not isinstance(outputs, Mapping) or not outputs:
             raise InputError('outputs must give a dictionary, such as lambda uh: {"heat": uh * level.dx}')
-        self._level, self._u, self._given = level, u, dict(outputs)
+        self._level, self._u, self._fixed_data = level, u, fixed_data
+        self._given = {name: _one_term(name, output) for name, output in outputs.items()}
         self.names: list[str] = []
         self._columns: dict[str, slice] = {}
         for name, output in self._given.items():
@@ -73,6 +57,13 @@ class Outputs:
     def whole_fields(self) -> dict[str, PointValues]:
         points = {name: output for name, output in self._given.items() if isinstance(output, PointValues)}
         return {name: output for name, output in points.items() if output.mesh is not None}
+
+    def matrix(self) -> sparse.csr_array:
+        """(outputs, dofs), if they all are the same linear function of every solution."""
+        for name in self._given:
+            if name not in self._matrices:
+                raise Unservable(f"the output {name!r} must be linear in the solution and hold no field")
+        return sparse.csr_array(sparse.vstack(list(self._matrices.values())))
 
     def prepare(self, *, in_batches: bool = False) -> None:
         """Compile all that `current` needs, or `evaluate`."""
@@ -91,7 +82,7 @@ class Outputs:
         if _is_function(output):
             return False
         functions = extract_coefficients(output.expression if isinstance(output, PointValues) else output)
-        return all(function is self._u or self._level._random_in(function) for function in functions)
+        return all(function is self._u or self._level._fields.random_in(function) for function in functions)
 
     def evaluate(self, solutions: Array, values: Values) -> Array:
         """(samples, outputs) from solutions (dofs, samples) and the fields that they belong to."""
@@ -102,7 +93,7 @@ class Outputs:
             results[:, self._columns[name]] = batched(values, solutions)
         others = [name for name in self._given if name not in self._matrices and name not in self._batched]
         for row in range(len(results) if others else 0):
-            self._level._assign(values, row)
+            self._level._fields.assign(values, row)
             self._u.x.array[:] = solutions[:, row]
             for name in others:
                 results[row, self._columns[name]] = self._current(name)
@@ -125,7 +116,7 @@ class Outputs:
         if name not in self._evaluators:
             level, output = self._level, self._given[name]
             if isinstance(output, PointValues):
-                output = partial(Probe(level, output).values, level._everywhere(output.expression))
+                output = partial(Probe(level, output).values, level._fields.everywhere(output.expression))
             elif isinstance(output, ufl.Form):
                 output = partial(fem.assemble_scalar, level.compile(output))
             self._evaluators[name] = output
@@ -151,9 +142,17 @@ class Outputs:
 
     def _linearised(self, expression: Any) -> Any:
         """None unless the expression is linear in the solution and holds nothing else that may change."""
-        if self._level._random_in(expression) or set(extract_coefficients(expression)) != {self._u}:
+        has_other_data = not self._fixed_data and set(extract_coefficients(expression)) != {self._u}
+        if has_other_data or self._level._fields.random_in(expression):
             return None
         return linearised(expression, self._u)
+
+
+def _one_term(name: str, output: Any) -> Any:
+    first, *others = terms_of(output)
+    if others:
+        raise InputError(f"the output {name!r} is a sum with fq.at in it; make an output of each term")
+    return first
 
 
 def _is_function(output: Any) -> bool:

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from fenicsuq.fem.coefficients import Outline
-from fenicsuq.fem.level import Level
+from fenicsuq.fem.levels.coefficients import Outline
+from fenicsuq.fem.levels.level import Level
 from fenicsuq.fem.meshes.mesh import Mesh
 from fenicsuq.fields.field import BoundField, Field, Sites
-from fenicsuq.fields.marginals import as_marginal
 from fenicsuq.fields.region import Cells, cell_extents
 from fenicsuq.model import Array
 
@@ -18,21 +17,23 @@ class ModelField:
     """A field or parameter of a model, on the region that all its levels share."""
 
     def __init__(self, field: Field, coarsest: Mesh):
-        self.field: Any = field
+        self._field = field
+        self.steps: int = self._field._steps
+        self.subdomain: str | None = self._field._subdomain
         self._region: Any = coarsest
-        if field.subdomain is not None:
-            cells = coarsest.cells[coarsest.cells_in(field.subdomain)]
+        if field._subdomain is not None:
+            cells = coarsest.cells[coarsest.cells_in(field._subdomain)]
             self._region = Cells(coarsest.points, cells, coarsest.cell_type)
         self._share = len(self._region.cells) / len(coarsest.cells)
 
     @cached_property
     def bound(self) -> BoundField:
-        return self.field.on(self._region)
+        return self._field._bind(self._region)
 
     @cached_property
     def outline(self) -> Outline:
-        lowest, median = as_marginal(self.field.marginal)._transform(np.array([-5.9, 0.0]))
-        return Outline(self.field.is_scalar, self.field.subdomain, float(median), bool(lowest > 0))
+        lowest, median = self._field._values_at([-5.9, 0.0])
+        return Outline(self._field._is_scalar, self.subdomain, float(median), bool(lowest > 0))
 
     def seconds(self, points: int, step: int) -> float:
         """To draw one sample on a level with this many field points, in and outside the subdomain."""
@@ -45,11 +46,11 @@ class LevelField:
     def __init__(self, field: ModelField, level: Level, sites: Sites | None):
         self._cells: np.ndarray | None = None
         self._shape = (-1, 1)
-        if field.field.is_scalar:
+        if field.outline.is_scalar:
             sites = Sites(np.empty((0, level._size.base.dim)))
         elif sites is None:
-            if field.field.subdomain is not None:
-                self._cells = level._dolfinx.cells(field.field.subdomain)
+            if field.subdomain is not None:
+                self._cells = level._dolfinx.cells(field.subdomain)
             self._shape = (len(level._cell_numbers), len(level._size.field_points))
             sites = _sites(level, level._cell_numbers[slice(None) if self._cells is None else self._cells])
         self.sampler = field.bound.sampler(sites, level.comm if level.comm.size > 1 else None)

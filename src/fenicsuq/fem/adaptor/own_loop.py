@@ -5,12 +5,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import ufl
 
 from fenicsuq.errors import InputError
-from fenicsuq.fem.coefficients import Values
-from fenicsuq.fem.discretisation import Discretisation
-from fenicsuq.fem.level import Level
-from fenicsuq.fem.outputs import agreed, entry_names
+from fenicsuq.fem.expressions.outputs import agreed, entry_names
+from fenicsuq.fem.levels.coefficients import Values
+from fenicsuq.fem.levels.discretisation import Discretisation
+from fenicsuq.fem.levels.level import Level
 from fenicsuq.fem.problem import Problem, Solver, Work
 from fenicsuq.model import Array
 
@@ -20,17 +21,26 @@ class OwnLoop(Problem):
 
     def __init__(self, level: Level, run: Callable[[], Mapping[str, Any]]):
         self._level, self._run = level, run
+        self._shapes: dict[str, tuple[int, ...]] | None = None
 
     def _results(self, values: Values, row: int) -> dict[str, Array]:
-        self._level._assign(values, row)
+        self._level._fields.assign(values, row)
         results = self._run()
         if not isinstance(results, Mapping) or not results:
             raise InputError(f"the model's own loop must return a dictionary of numbers, not {results!r}")
-        return {name: agreed(self._level, np.array(result, dtype=float)) for name, result in results.items()}
+        arrays = {name: agreed(self._level, _numbers(name, result)) for name, result in results.items()}
+        shapes = {name: array.shape for name, array in arrays.items()}
+        self._shapes = self._shapes or shapes
+        if list(shapes.items()) != list(self._shapes.items()):
+            raise InputError(
+                f"the model's own loop returned {self._shapes} and then {shapes}; "
+                "the names, order and shapes of its outputs must not change"
+            )
+        return arrays
 
     @cached_property
     def _example(self) -> dict[str, Array]:
-        return self._results(self._level._example(), 0)
+        return self._results(self._level._fields.example(), 0)
 
     def solve(self, values: Values, samples: int) -> Array:
         rows = (self._results(values, row) for row in range(samples))
@@ -53,10 +63,17 @@ class OwnLoop(Problem):
     def _content(self) -> Sequence[Any]:
         """Code cannot be compared, so it is known by what it gives for one sample."""
         scales = {name: float(f"{np.abs(array).max():.6e}") for name, array in self._example.items()}
-        return [
-            scales,
-            [(array / (scales[name] or 1)).round(6) + 0.0 for name, array in self._example.items()],
-        ]
+        shares = [(array / (scales[name] or 1)).round(6) + 0.0 for name, array in self._example.items()]
+        return [scales, shares]
 
     def _work(self, size: Discretisation) -> Work:
         return Work(size.nodes, (size.load_steps or 1) * (1e-4 + 1e-6 * size.nodes * size.cell_nodes))
+
+
+def _numbers(name: str, result: Any) -> Array:
+    array = None if isinstance(result, ufl.core.expr.Expr) else np.asarray(result)
+    if array is None or array.dtype.kind not in "biuf":
+        raise InputError(
+            f"the model's own loop must give numbers for {name!r}, not a {type(result).__name__}"
+        )
+    return array.astype(np.float64)

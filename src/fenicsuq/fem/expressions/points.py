@@ -1,6 +1,6 @@
 """Values of UFL expressions at points of the domain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,24 +10,26 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import geometry
+from numpy.typing import ArrayLike
 from scipy import sparse
-from ufl.algorithms import extract_arguments
+from ufl.algorithms import extract_arguments, extract_type
 
 from fenicsuq.errors import InputError
-from fenicsuq.fem.compilation import compile_expression
-from fenicsuq.fem.level import Level
+from fenicsuq.fem.expressions.symbolic import in_scalars, separate, terminal_of
+from fenicsuq.fem.expressions.tabulation import cell_dofs, dof_count
+from fenicsuq.fem.levels.compilation import compile_expression
+from fenicsuq.fem.levels.level import Level
 from fenicsuq.fem.meshes.mesh import Mesh
-from fenicsuq.fem.symbolic import in_scalars, separate, terminal_of
-from fenicsuq.fem.tabulation import cell_dofs, dof_count
 from fenicsuq.model import Array
 
 _MOST_EXACT_POINTS = 100  # the work for these grows with their square
 _ROUND_OFF = 1e-12
+_NEARNESS = 1e-9  # as a share of the mesh's extent
 
 
 @dataclass(frozen=True, eq=False)
 class PointValues:
-    """An expression at a point (dim,) or at points (n, dim). `fq.at` makes these."""
+    """An expression at a point (dim,) or at points (n, dim)."""
 
     expression: Any
     points: Array
@@ -39,36 +41,63 @@ class PointValues:
     def shape(self) -> tuple[int, ...]:
         return (*self.points.shape[:-1], *self.expression.ufl_shape)
 
-    def __neg__(self) -> "PointValues":
-        return -1 * self
 
-    def __mul__(self, factor: Any) -> "PointValues":
-        return PointValues(factor * self.expression, self.points, self.mesh)
+class Sum:
+    """What `at` returns. It can be scaled, and added to forms and to others of its kind."""
 
-    __rmul__ = __mul__
+    __array_ufunc__ = None  # so that NumPy's numbers leave a product to this class
 
-    def __add__(self, other: Any) -> "Terms":
-        return Terms([self]) + other
+    def __init__(self, *terms: Any):
+        self._terms = tuple(part for term in terms for part in terms_of(term))
 
-    __radd__ = __add__
+    def __add__(self, other: Any) -> "Sum":
+        return self if np.isscalar(other) and other == 0 else Sum(self, other)
 
-    def __sub__(self, other: Any) -> "Terms":
+    def __mul__(self, factor: Any) -> "Sum":
+        return Sum(*(_scaled(term, factor) for term in self._terms))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> "Sum":
+        return self * -1
+
+    def __sub__(self, other: Any) -> "Sum":
         return self + -other
 
+    def __rsub__(self, other: Any) -> "Sum":
+        return -self + other
 
-class Terms(list):
-    """A sum of forms and point values."""
+    def __truediv__(self, divisor: Any) -> "Sum":
+        return self * (1 / divisor)
 
-    def __add__(self, other: Any) -> "Terms":
-        return Terms([*self, *(other if isinstance(other, Terms) else [other])])
 
-    __radd__ = __iadd__ = __add__
+def terms_of(total: Any) -> tuple[Any, ...]:
+    """The forms and `PointValues` in a `Sum`. Anything else is its own one term."""
+    return total._terms if isinstance(total, Sum) else (total,)
 
-    def __neg__(self) -> "Terms":
-        return Terms(-term for term in self)
 
-    def __sub__(self, other: Any) -> "Terms":
-        return self + -other
+def _scaled(term: Any, factor: Any) -> Any:
+    if isinstance(term, PointValues):
+        return replace(term, expression=factor * term.expression)
+    return factor * term
+
+
+def at(expression: Any, where: ArrayLike | Mesh) -> Sum:
+    """A UFL expression at a point, at points (n, dim), or as a whole field at the vertices of a mesh.
+
+    Of the solution it is an output. Of the test function it is a point load, to be added to a linear form.
+    """
+    if not isinstance(expression, ufl.core.expr.Expr):
+        raise InputError(f"at needs a UFL expression, such as uh or uh[1], not a {type(expression).__name__}")
+    if isinstance(where, Mesh):
+        return Sum(PointValues(expression, where.points, where))
+    try:
+        points = np.array(where, dtype=np.float64, ndmin=1)
+    except (TypeError, ValueError):
+        points = np.empty(0)
+    if points.ndim > 2 or not points.size or not np.isfinite(points).all():
+        raise InputError(f"at needs a point, an array of points or a Mesh, not {where!r}")
+    return Sum(PointValues(expression, points))
 
 
 class Probe:
@@ -80,6 +109,8 @@ class Probe:
             raise InputError(f"a point of this mesh has {dim} coordinates, not {where.points.shape[-1]}")
         points = where.points.reshape(-1, dim)
         self._level, self._count = level, len(points)
+        elements = [f.ufl_element() for f in extract_type(where.expression, ufl.classes.FormArgument)]
+        self._degree = max([level.degree, *(e.embedded_superdegree for e in elements if not e.is_quadrature)])
         self._rows, self.cells = _find_cells(level, points, is_field=where.mesh is not None)
         nodes, reference = level.mesh.geometry, []
         for point, corners in zip(points[self._rows], nodes.dofmaps[0][self.cells], strict=True):
@@ -93,7 +124,7 @@ class Probe:
         if self._count <= _MOST_EXACT_POINTS:
             points, numbers = np.unique(self._reference.round(14) + 0.0, axis=0, return_inverse=True)
             return points, np.eye(len(points))[numbers]
-        element = basix.ufl.element("DG", self._level.mesh.basix_cell(), self._level.degree)
+        element = basix.ufl.element("DG", self._level.mesh.basix_cell(), self._degree)
         return element.basix_element.points, element.tabulate(0, self._reference)[0]
 
     def _tabulate(self, expression: Any) -> Array:
@@ -153,14 +184,14 @@ class Probe:
 def _find_cells(level: Level, points: Array, is_field: bool) -> tuple[np.ndarray, np.ndarray]:
     """The rows of the points that this rank takes, and their cells."""
     dim, extent = points.shape[1], np.ptp(level._size.base.bounds, axis=0).max()
-    cells, distances = _nearest_cells(level, np.pad(points, ((0, 0), (0, 3 - dim))), 1e-9 * extent)
+    cells, distances = _nearest_cells(level, np.pad(points, ((0, 0), (0, 3 - dim))), _NEARNESS * extent)
     least = _smallest(level.comm, distances)
     # Where cells tie, their numbers in the Mesh decide, whatever the number of ranks.
     numbers = np.where(distances == least, np.append(level._cell_numbers, 0)[cells], np.inf)
     rows = np.flatnonzero(numbers == _smallest(level.comm, numbers))
 
     # A mesh may fall a little short of a curved boundary, and other meshes of the domain may not.
-    beyond = np.abs(points - np.clip(points, *level._size.base.bounds)).max(axis=1) > 1e-9 * extent
+    beyond = np.abs(points - np.clip(points, *level._size.base.bounds)).max(axis=1) > _NEARNESS * extent
     widths = np.full(len(points), np.inf)
     widths[rows] = level.mesh.h(dim, cells[rows])
     widths = _smallest(level.comm, widths)

@@ -7,44 +7,49 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fenicsuq.fem.batched_route.forms import (
+from fenicsuq.fem.batched_solver import LANES, BatchedSolver
+from fenicsuq.fem.expressions.loads import split_load
+from fenicsuq.fem.expressions.symbolic import Unservable
+from fenicsuq.fem.expressions.tabulation import AGREEMENT, cell_dofs, disturbed, dof_count
+from fenicsuq.fem.levels.coefficients import Values
+from fenicsuq.fem.levels.level import Level
+from fenicsuq.fem.weak_form.base import FormProblem, NewtonProblem
+from fenicsuq.fem.weak_form.batched.forms import (
     BoundaryValues,
     Loads,
     TabulatedForm,
     repeated,
     tabulated_vector,
 )
-from fenicsuq.fem.batched_solver import LANES, BatchedSolver
-from fenicsuq.fem.coefficients import Values
-from fenicsuq.fem.form_problem import FormProblem, NewtonProblem
-from fenicsuq.fem.level import Level
-from fenicsuq.fem.loads import split_load
-from fenicsuq.fem.newton import newton
-from fenicsuq.fem.symbolic import Unservable
-from fenicsuq.fem.tabulation import AGREEMENT, cell_dofs, disturbed, dof_count
+from fenicsuq.fem.weak_form.newton import newton
 from fenicsuq.model import Array
 
 _MOST_UNKNOWNS = 1_000_000
 _MOST_BYTES = 1e9
 
 
+def _require_small(level: Level, space: Any) -> None:
+    if level.comm.size > 1:
+        raise Unservable("its level is spread over several ranks")
+    cells, n = len(space.dofmap.list), space.element.space_dimension
+    triangle_bytes = 8 * n * n // 2
+    if dof_count(space) > _MOST_UNKNOWNS or LANES * cells * triangle_bytes > _MOST_BYTES:
+        raise Unservable("its level is too large")
+
+
 class _InChunks:
+    """Planning the factors is slow, so a subclass first tabulates, which refuses most that it cannot serve."""
+
     def __init__(self, level: Level, problem: Any):
         self._level, self._problem, self._space = level, problem, problem._u.function_space
         self._dofs, self._size = cell_dofs(self._space), dof_count(self._space)
-        if level.comm.size > 1:
-            raise Unservable("its level is spread over several ranks")
-        if self._size > _MOST_UNKNOWNS or 4 * LANES * self._dofs.size * self._dofs.shape[1] > _MOST_BYTES:
-            raise Unservable("its level is too large")
         self._boundary = BoundaryValues(level, self._space, problem._bcs)
         self._outputs = problem._outputs(level)
-
-    @cached_property
-    def _cholesky(self) -> BatchedSolver:
-        solver = BatchedSolver(self._dofs, self._size, self._boundary.dofs)
-        if solver.bytes_per_sample > _MOST_BYTES:
+        self._cholesky = BatchedSolver(self._dofs, self._size, self._boundary.dofs)
+        if self._cholesky.bytes_per_sample > _MOST_BYTES:
             raise Unservable("its factors would be too large")
-        return solver
+        self._block = min(self._cholesky.chunk, LANES)
+        """The samples that are solved side by side."""
 
     @cached_property
     def _general(self) -> Any:
@@ -58,18 +63,16 @@ class _InChunks:
         chunk, results = self._cholesky.chunk, np.empty((samples, len(self._outputs.names)))
         for start in range(0, samples, chunk):
             part, count = _rows(values, start, chunk), min(chunk, samples - start)
-            filled = count + -count % min(chunk, LANES)
-            solutions = self._solutions(part if filled == count else repeated(part, filled), filled)[
-                :, :count
-            ]
+            filled = count + -count % self._block
+            whole_blocks = part if filled == count else repeated(part, filled)
+            solutions = self._solutions(whole_blocks, filled)[:, :count]
             results[start : start + count] = self._outputs.evaluate(solutions, part)
             for row in np.flatnonzero(np.isnan(solutions[0])).tolist():
                 results[start + row] = self._general.solve(_rows(part, row, 1), 1)
         return results
 
     def solution(self, values: Values) -> dict[str, Any]:
-        samples = min(self._cholesky.chunk, LANES)
-        self._problem._u.x.array[:] = self._solutions(repeated(values, samples), samples)[:, 0]
+        self._problem._u.x.array[:] = self._solutions(repeated(values, self._block), self._block)[:, 0]
         if np.isnan(self._problem._u.x.array[0]):
             return self._general.solution(values)
         return {"solution": self._problem._u}
@@ -81,17 +84,18 @@ def _rows(values: Values, start: int, count: int) -> Values:
 
 class LinearSolver(_InChunks):
     def __init__(self, level: Level, problem: FormProblem):
-        super().__init__(level, problem)
+        _require_small(level, problem._u.function_space)
         self._form = TabulatedForm(level, problem._form)
+        super().__init__(level, problem)
         self._check()
         self._loads = Loads(level, self._space, *split_load(problem._load))
         self._outputs.prepare(in_batches=True)
 
     def _check(self) -> None:
         """Recover a random vector from its product with the matrix, which DOLFINx assembles."""
-        level, w, samples = self._level, self._problem._u, min(self._cholesky.chunk, LANES)
-        example, action = level._example(), level.compile(ufl.action(self._problem._form, w))
-        level._assign(example, 0)
+        level, w, samples = self._level, self._problem._u, self._block
+        example, action = level._fields.example(), level.compile(ufl.action(self._problem._form, w))
+        level._fields.assign(example, 0)
         matrices = self._form.cell_matrices(repeated(example, samples), samples)
         diagonal = matrices[:, np.flatnonzero(np.equal(*np.tril_indices(self._dofs.shape[1]))), 0]
         free = np.setdiff1d(np.arange(self._size), self._boundary.dofs)
@@ -116,14 +120,15 @@ class NewtonSolver(_InChunks):
     """Its steps come from the Jacobian's symmetric part, which changes the path and not the end."""
 
     def __init__(self, level: Level, problem: NewtonProblem):
-        super().__init__(level, problem)
         u = problem._u
+        _require_small(level, u.function_space)
         u.x.array[:] = disturbed(level, problem._start)
         self._residual = tabulated_vector(level, problem._form, u)
         self._jacobian = TabulatedForm(level, problem._jacobian(level), u)
+        super().__init__(level, problem)
         self._loads = Loads(level, self._space, ufl.Form([]), split_load(problem._load)[1])
-        samples = min(self._cholesky.chunk, LANES)
-        if np.isnan(self._solutions(repeated(level._example(), samples), samples)[0, 0]):
+        example = repeated(level._fields.example(), self._block)
+        if np.isnan(self._solutions(example, self._block)[0, 0]):
             raise Unservable("steps with the symmetric part of its Jacobian do not converge")
         self._outputs.prepare(in_batches=True)
 

@@ -48,9 +48,8 @@ class CellProducts:
         chunk = max(1, _NUMBERS_AT_A_TIME // (samples * self._operators.basis[0].size))
         for start in range(0, len(places), chunk):
             rows = slice(start, start + chunk)
-            basis, materials = (
-                a[self._classes[rows]] for a in (self._operators.basis, self._operators.materials)
-            )
+            classes = self._classes[rows]
+            basis, materials = self._operators.basis[classes], self._operators.materials[classes]
             material = np.einsum("scfq,cfqab->csqab", vectors[:, rows][:, :, self._columns], materials)
             right = (material @ basis[:, None]).reshape(len(basis), samples, -1, n)
             matrices = basis.reshape(len(basis), 1, -1, n).swapaxes(2, 3) @ right

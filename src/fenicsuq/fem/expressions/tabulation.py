@@ -9,10 +9,10 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from fenicsuq.fem.compilation import compile_expression
-from fenicsuq.fem.discretisation import quadrature_rule
-from fenicsuq.fem.level import Level
-from fenicsuq.fem.symbolic import Unservable
+from fenicsuq.fem.expressions.symbolic import Unservable
+from fenicsuq.fem.levels.compilation import compile_expression
+from fenicsuq.fem.levels.discretisation import quadrature_rule
+from fenicsuq.fem.levels.level import Level
 from fenicsuq.model import Array
 
 AGREEMENT = 1e-10
@@ -86,9 +86,8 @@ def by_patch(level: Level, form: Any) -> list[tuple[Patch, Any]]:
             raise Unservable("it has an integral over mesh tags of its own")
         degree = metadata.get("quadrature_degree")
         if degree is None:
-            degree = ufl.algorithms.estimate_total_polynomial_degree(
-                ufl.algorithms.expand_derivatives(integral)
-            )
+            expanded = ufl.algorithms.expand_derivatives(integral)
+            degree = ufl.algorithms.estimate_total_polynomial_degree(expanded)
         groups.setdefault((kind, integral.subdomain_id(), degree), []).append(integral)
     patches = [(Patch.of_integral(level, group[0], key[2]), group) for key, group in groups.items()]
     return [(patch, sum(i.integrand() for i in group)) for patch, group in patches if len(patch.cells)]

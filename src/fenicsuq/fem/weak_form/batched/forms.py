@@ -11,15 +11,16 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
-from fenicsuq.fem.batched_route.cell_tables import padded
-from fenicsuq.fem.batched_route.integrals import TabulatedIntegral
 from fenicsuq.fem.batched_solver.lanes import LANES, aligned_empty
-from fenicsuq.fem.coefficients import Values
-from fenicsuq.fem.level import Level
-from fenicsuq.fem.loads import Load
-from fenicsuq.fem.pointwise import evaluate
-from fenicsuq.fem.symbolic import Unservable, in_scalars, product, separate
-from fenicsuq.fem.tabulation import AGREEMENT, by_patch, cell_dofs, dof_count, fixed_values
+from fenicsuq.fem.expressions.loads import Load
+from fenicsuq.fem.expressions.points import Sum
+from fenicsuq.fem.expressions.pointwise import evaluate
+from fenicsuq.fem.expressions.symbolic import Unservable, in_scalars, product, separate
+from fenicsuq.fem.expressions.tabulation import AGREEMENT, by_patch, cell_dofs, dof_count, fixed_values
+from fenicsuq.fem.levels.coefficients import Values
+from fenicsuq.fem.levels.level import Level
+from fenicsuq.fem.weak_form.batched.cell_tables import padded
+from fenicsuq.fem.weak_form.batched.integrals import TabulatedIntegral
 from fenicsuq.model import Array
 
 
@@ -36,9 +37,8 @@ class TabulatedForm:
             for patch, integrand in by_patch(level, form)
         ]
         self._integrals.sort(key=lambda integral: -len(integral.cells))
-        self._first_covers = any(
-            np.array_equal(i.cells, np.arange(len(self._dofs))) for i in self._integrals[:1]
-        )
+        every_cell = np.arange(len(self._dofs))
+        self._first_covers = any(np.array_equal(first.cells, every_cell) for first in self._integrals[:1])
         self._memory = aligned_empty(0)
 
     def _tensors(self, values: Values, samples: int, solutions: Array | None) -> Array:
@@ -70,8 +70,8 @@ class TabulatedForm:
 
 def tabulated_vector(level: Level, form: Any, solution: Any = None) -> TabulatedForm:
     """A linear form, after a check against DOLFINx's assembly for the present state of `solution`."""
-    tabulated, example = TabulatedForm(level, form, solution), level._example()
-    level._assign(example, 0)
+    tabulated, example = TabulatedForm(level, form, solution), level._fields.example()
+    level._fields.assign(example, 0)
     assembled = fem.assemble_vector(level.compile(form)).array
     solutions = None if solution is None else np.repeat(solution.x.array[:, None], LANES, axis=1)
     vector = tabulated.vectors(repeated(example, LANES), LANES, solutions)[:, 0]
@@ -90,8 +90,10 @@ class Loads:
 
     def __init__(self, level: Level, space: Any, form: Any, points: Sequence[Any]):
         self._level, self._tabulated = level, None
-        random = ufl.Form([integral for integral in form.integrals() if level._random_in(integral)])
-        steady = ufl.Form([integral for integral in form.integrals() if not level._random_in(integral)])
+        random = ufl.Form([integral for integral in form.integrals() if level._fields.random_in(integral)])
+        steady = ufl.Form(
+            [integral for integral in form.integrals() if not level._fields.random_in(integral)]
+        )
         self._steady = Load(level, space, steady).vector()[:, None]
         if not random.empty():
             with suppress(Unservable):
@@ -101,10 +103,10 @@ class Loads:
         for point in points:
             terms = _by_parameters(level, point.expression)
             if terms is None:
-                others = point + others
+                others = Sum(point, others)
             for factor, expression in terms or ():
                 vector = Load(level, space, replace(point, expression=expression)).vector()[:, None]
-                if level._random_in(factor):
+                if level._fields.random_in(factor):
                     self._scaled.append((factor, vector))
                 else:
                     self._steady = self._steady + vector
@@ -124,7 +126,9 @@ class Loads:
 
 def _by_parameters(level: Level, expression: Any) -> list[tuple[Any, Any]] | None:
     """A point load as functions of random parameters times steady loads; None if it is no such sum."""
-    terms = separate(in_scalars(expression), lambda terminal: bool(level._random_in(terminal)), expand=True)
+    terms = separate(
+        in_scalars(expression), lambda terminal: bool(level._fields.random_in(terminal)), expand=True
+    )
     varying = ufl.Coefficient, ufl.Argument, ufl.classes.GeometricQuantity
     if any(ufl.algorithms.extract_type(atom, varying) for atoms in terms for atom in atoms):
         return None
@@ -137,7 +141,9 @@ class BoundaryValues:
         self.dofs, steady = fixed_values(space, bcs)
         self._steady = steady[:, None] if steady.any() else None
         symbols = [field.symbol._cpp_object for field in level._fields.values()]
-        self._is_random = bool(level._refreshers) or any(bc.g is symbol for bc in bcs for symbol in symbols)
+        self._is_random = bool(level._fields.refreshers) or any(
+            bc.g is symbol for bc in bcs for symbol in symbols
+        )
 
     def vectors(self, values: Values, samples: int) -> Array | None:
         """(dofs, samples), or (dofs, 1) if they are all the same, or None if they are zero."""
@@ -149,6 +155,6 @@ class BoundaryValues:
 def _one_by_one(level: Level, values: Values, samples: int, vector: Callable[[], Array]) -> Array:
     columns = []
     for row in range(samples):
-        level._assign(values, row)
+        level._fields.assign(values, row)
         columns.append(vector())
     return np.transpose(columns)

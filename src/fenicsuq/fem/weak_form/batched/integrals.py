@@ -10,24 +10,23 @@ from typing import Any
 import numpy as np
 import ufl
 
-from fenicsuq.cache import cached_arrays
-from fenicsuq.fem.batched_route.cell_tables import CellTables, in_slabs, padded
-from fenicsuq.fem.batched_route.operators import CellProducts, Operators
-from fenicsuq.fem.coefficients import Values
-from fenicsuq.fem.fingerprint import fingerprint
-from fenicsuq.fem.level import Level
-from fenicsuq.fem.pointwise import Formulas
-from fenicsuq.fem.symbolic import ONE, Unservable, in_scalars, product, separate, terminal_of
-from fenicsuq.fem.tabulation import Patch, congruent_cells
+from fenicsuq.cache import cached_array
+from fenicsuq.fem.expressions.fingerprint import fingerprint
+from fenicsuq.fem.expressions.pointwise import Formulas
+from fenicsuq.fem.expressions.symbolic import ONE, Unservable, in_scalars, product, separate, terminal_of
+from fenicsuq.fem.expressions.tabulation import Patch, congruent_cells
+from fenicsuq.fem.levels.coefficients import Values
+from fenicsuq.fem.levels.level import Level
+from fenicsuq.fem.weak_form.batched.cell_tables import CellTables, in_slabs, padded
+from fenicsuq.fem.weak_form.batched.operators import CellProducts, Operators
 from fenicsuq.model import Array
 
-type Terms = dict[Any, dict[tuple[int, ...], Any]]
+type ByFactor = dict[Any, dict[tuple[int, ...], Any]]
 """Factor -> the numbers of the operators, one for each argument -> coefficient."""
 
 _VERSION = 1
 _MOST_BYTES = 400e6
 _MOST_BYTES_OF_OPERATORS = 800e6
-_MOST_BYTES_ON_DISK = 64e6
 _NUMBERS_AT_A_TIME = 2**22
 
 
@@ -40,7 +39,7 @@ class TabulatedIntegral:
         self._operators, coefficients = _by_operators(in_scalars(integrand), self._test)
         self._rank = len(next(iter(coefficients)))
         if solution is None:
-            terms = _by_factors(coefficients, lambda terminal: bool(level._random_in(terminal)))
+            terms = _by_factors(coefficients, lambda terminal: bool(level._fields.random_in(terminal)))
         else:
             terms = self._one_by_one(coefficients)
         self._factors = Formulas(level, patch, list(terms), solution)
@@ -58,9 +57,9 @@ class TabulatedIntegral:
         vectors = columns[0] if len(columns) == 1 else np.concatenate(columns, axis=2)
         self._tables.multiply(vectors, out, self.cells, add=add)
 
-    def _one_by_one(self, coefficients: dict[tuple[int, ...], Any]) -> Terms:
+    def _one_by_one(self, coefficients: dict[tuple[int, ...], Any]) -> ByFactor:
         """A factor for each operator or pair of them: multiplied out, there would be many more."""
-        terms: Terms = {}
+        terms: ByFactor = {}
         for numbers in dict.fromkeys(tuple(sorted(numbers)) for numbers in coefficients):
             one, other = (coefficients.get(order, ufl.zero()) for order in (numbers, numbers[::-1]))
             factor = one if one == other else (one + other) / 2
@@ -75,7 +74,7 @@ class TabulatedIntegral:
             arrays = [*arrays, self._level.mesh.topology.get_cell_permutation_info()[self.cells]]
         return congruent_cells(self._level, *arrays, cells=self.cells)
 
-    def _tabulate(self, terms: Terms) -> CellTables | CellProducts:
+    def _tabulate(self, terms: ByFactor) -> CellTables | CellProducts:
         places = [(factor, *numbers) for factor, term in enumerate(terms.values()) for numbers in term]
         expressions = [coefficient for term in terms.values() for coefficient in term.values()]
         arrays = (array[0] for array in Formulas(self._level, self._patch, expressions)({}))
@@ -91,17 +90,15 @@ class TabulatedIntegral:
                 raise Unservable("its tables would take too much memory")
             return CellProducts(self._at_points(coefficients, first), self._widths, classes)
 
-        def compute() -> dict[str, Array]:
+        def compute() -> Array:
             pieces = np.array_split(first, min(len(first), 1 + points * n**2 // _NUMBERS_AT_A_TIME))
             tables = (self._at_points(coefficients, rows).tables(self._widths) for rows in pieces)
-            return {"slabs": np.concatenate([in_slabs(table) for table in tables])}
+            return np.concatenate([in_slabs(table) for table in tables])
 
-        if size > _MOST_BYTES_ON_DISK:
-            return CellTables(compute()["slabs"], classes)
         integrand = fingerprint(self._level, [self._operators, expressions]), places, self._widths
         where = self._level._cell_numbers[self.cells[first]], self._patch.entities[first], self._patch.points
         key = _VERSION, integrand, self._level._size.mesh._digest, where
-        return CellTables(cached_arrays("tables", key, compute)["slabs"], classes)
+        return CellTables(cached_array("tables", key, compute), classes)
 
     def _at_points(self, coefficients: dict[tuple[int, ...], Array], rows: np.ndarray) -> Operators:
         patch = self._patch.take(rows)
@@ -123,16 +120,15 @@ def _by_operators(integrand: Any, test: Any) -> tuple[list[Any], dict[tuple[int,
             raise Unservable("its trial or test function stands inside an operator that cannot be tabulated")
         ordered = sorted(atoms, key=lambda atom: terminal_of(atom).number())
         operators = [ufl.replace(atom, {terminal_of(atom): test}) for atom in ordered]
-        coefficients[tuple(numbers.setdefault(operator, len(numbers)) for operator in operators)] = (
-            coefficient
-        )
+        key = tuple(numbers.setdefault(operator, len(numbers)) for operator in operators)
+        coefficients[key] = coefficient
     if not coefficients:
         raise Unservable("one of its integrals is zero")
     return list(numbers), coefficients
 
 
-def _by_factors(coefficients: dict[tuple[int, ...], Any], is_random: Callable[[Any], bool]) -> Terms:
-    terms: Terms = {}
+def _by_factors(coefficients: dict[tuple[int, ...], Any], is_random: Callable[[Any], bool]) -> ByFactor:
+    terms: ByFactor = {}
     for numbers, whole in coefficients.items():
         for atoms, coefficient in separate(whole, is_random, expand=False).items():
             term = terms.setdefault(product(atoms), {})

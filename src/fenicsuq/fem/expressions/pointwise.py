@@ -9,10 +9,10 @@ import ufl
 from scipy import sparse, special
 from ufl import classes
 
-from fenicsuq.fem.coefficients import FieldCoefficient, Values
-from fenicsuq.fem.level import Level
-from fenicsuq.fem.symbolic import Unservable, in_scalars, terminal_of
-from fenicsuq.fem.tabulation import Patch, cell_dofs, dof_count
+from fenicsuq.fem.expressions.symbolic import Unservable, in_scalars, terminal_of
+from fenicsuq.fem.expressions.tabulation import Patch, cell_dofs, dof_count
+from fenicsuq.fem.levels.coefficients import FieldCoefficient, Values
+from fenicsuq.fem.levels.level import Level
 from fenicsuq.model import Array
 
 _SAME_NAMES = "abs power sqrt exp cos sin tan cosh sinh tanh acos asin atan atan2"
@@ -110,10 +110,8 @@ def _bases(level: Level, patch: Any, leaves: list[Any], function: Any) -> dict[A
     if not own:
         return {}
     space = function.function_space
-    if (
-        len(patch.cells) * len(level._size.rule[1]) * len(own) * space.element.space_dimension
-        > _MOST_TABLE_ENTRIES
-    ):
+    points = len(patch.cells) * len(level._size.rule[1])
+    if points * len(own) * space.element.space_dimension > _MOST_TABLE_ENTRIES:
         raise Unservable("its tables would take too much memory")
     table = patch.tabulate(level, ufl.replace(ufl.as_vector(own), {function: ufl.TestFunction(space)}))
     return {leaf: table[:, :, column] for column, leaf in enumerate(own)}
@@ -141,7 +139,7 @@ def _function(node: Any) -> Callable[..., Any]:
 
 def _steady_values(level: Level, patch: Any, leaves: list[Any]) -> dict[Any, Any]:
     """A number for each constant, and (1, entities, points) for each function of x."""
-    if any(level._random_in(leaf) for leaf in leaves):
+    if any(level._fields.random_in(leaf) for leaf in leaves):
         raise Unservable("a field that is constant on each cell is differentiated")
     constants = classes.ConstantValue | classes.Constant
     known: dict[Any, Any] = {

@@ -7,10 +7,10 @@ import ufl
 from dolfinx import fem
 
 from fenicsuq.errors import InputError
-from fenicsuq.fem.level import Level
-from fenicsuq.fem.outputs import Outputs
+from fenicsuq.fem.expressions.outputs import Outputs
+from fenicsuq.fem.expressions.symbolic import Unservable
+from fenicsuq.fem.levels.level import Level
 from fenicsuq.fem.problem import Problem, Solver
-from fenicsuq.fem.symbolic import Unservable
 from fenicsuq.model import Array
 
 type OutputsOf = Callable[[Any], Mapping[str, Any]]

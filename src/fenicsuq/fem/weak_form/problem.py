@@ -9,15 +9,15 @@ import ufl
 from dolfinx import fem
 
 from fenicsuq.errors import InputError, require_count, require_positive
-from fenicsuq.fem import general_route
-from fenicsuq.fem.batched_route import solvers as batched_route
-from fenicsuq.fem.discretisation import Discretisation
-from fenicsuq.fem.form_problem import FormProblem, NewtonProblem, OutputsOf
-from fenicsuq.fem.level import Level
-from fenicsuq.fem.loads import require_load, split_load
+from fenicsuq.fem.expressions.loads import require_load, split_load
+from fenicsuq.fem.expressions.symbolic import is_bilinear_form, is_linear
+from fenicsuq.fem.levels.discretisation import Discretisation
+from fenicsuq.fem.levels.level import Level
 from fenicsuq.fem.problem import Work
-from fenicsuq.fem.symbolic import is_bilinear_form, is_linear
-from fenicsuq.fem.work import linear_work
+from fenicsuq.fem.weak_form import general
+from fenicsuq.fem.weak_form.base import FormProblem, NewtonProblem, OutputsOf
+from fenicsuq.fem.weak_form.batched import solvers as batched
+from fenicsuq.fem.weak_form.work import linear_work
 
 _LINEAR_SOLVES_IN_A_NONLINEAR_ONE = 60  # about ten iterations, each with a dearer assembly
 
@@ -55,10 +55,10 @@ class LinearProblem(FormProblem):
         super().__init__(fem.Function(trial.ufl_function_space()), L, bcs, outputs, petsc_options)
 
     def _general_solver(self, level: Level) -> Any:
-        return general_route.LinearSolver(level, self)
+        return general.LinearSolver(level, self)
 
     def _batched_solver(self, level: Level) -> Any:
-        return batched_route.LinearSolver(level, self)
+        return batched.LinearSolver(level, self)
 
     def _content(self) -> Sequence[Any]:
         return [self._form, *super()._content()]
@@ -100,10 +100,10 @@ class NonlinearProblem(NewtonProblem):
         super().__init__(u, F, bcs, outputs, petsc_options)
 
     def _general_solver(self, level: Level) -> Any:
-        return general_route.NewtonSolver(level, self)
+        return general.NewtonSolver(level, self)
 
     def _batched_solver(self, level: Level) -> Any:
-        return batched_route.NewtonSolver(level, self)
+        return batched.NewtonSolver(level, self)
 
     def _content(self) -> Sequence[Any]:
         return [self._rtol, *super()._content()]

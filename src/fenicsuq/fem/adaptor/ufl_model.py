@@ -1,0 +1,102 @@
+"""A user's UFL forms as a model for the estimators."""
+
+import inspect
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from fenicsuq.errors import InputError, require_choice, require_finite
+from fenicsuq.fem.adaptor.drawing import ModelField
+from fenicsuq.fem.adaptor.indices import Indices, LoadSteps
+from fenicsuq.fem.adaptor.simulator import UFLSimulator
+from fenicsuq.fem.adaptor.stages import Stages
+from fenicsuq.fem.hierarchy import Hierarchy
+from fenicsuq.fem.problem import ROUTES
+from fenicsuq.fields.field import Field
+from fenicsuq.model import Curve, Index, Model
+from fenicsuq.sampling.inputs import Inputs, NormalInputs
+
+
+def ufl_model(
+    levels: Hierarchy,
+    /,
+    *,
+    name: str | None = None,
+    inputs: Inputs | None = None,
+    curve: Curve | None = None,
+    notes: Sequence[str] = (),
+    cost: Callable[[Index], float] | None = None,
+    load_steps: LoadSteps = None,
+    route: str = "auto",
+    **fields: Any,
+) -> Callable[[Callable[..., Any]], Model]:
+    """Make a model of a function that takes a level and the fields, and returns a problem.
+
+    In place of a problem it may return a function that solves for the present fields in its own way and
+    returns a dictionary of outputs. An index has the directions of `levels`, then one for each field with
+    a list of terms, then one for a list of load steps.
+
+    Args:
+        inputs: the distribution of the fields' inputs; by default standard normal.
+        curve: says that the outputs lie along a curve, so that plots can draw a band.
+        notes: sentences for every result to carry.
+        cost: the work of one sample on an index, in place of the built-in formula.
+        load_steps: becomes `level.load_steps`: a number, a function of the index of `levels`, or a list.
+        route: "general" or "batched" in place of the automatic choice.
+        fields: random fields, random parameters and plain numbers, by the names that the function takes.
+    """
+    if not isinstance(levels, Hierarchy):
+        raise InputError(f"ufl_model needs a hierarchy, such as h_hierarchy(mesh), not {levels!r}")
+    require_choice("route", route, ROUTES)
+    options = {"name": name, "inputs": inputs, "curve": curve, "notes": notes, "cost": cost}
+    _check_options(options | {"load_steps": load_steps})
+    inputs = inputs or NormalInputs()
+    _check_fields(fields, inputs)
+    notes = (notes,) if isinstance(notes, str) else tuple(notes)
+
+    def decorate(function: Callable[..., Any]) -> Model:
+        _check_arguments(function, fields)
+        coarsest = levels._sizes[min(levels._sizes)].base
+        random = {key: ModelField(f, coarsest) for key, f in fields.items() if isinstance(f, Field)}
+        constants = {key: number for key, number in fields.items() if key not in random}
+        indices = Indices(levels, {key: field.steps for key, field in random.items()}, load_steps)
+        stages = Stages(function, indices, random, constants, route)
+        title = name or str(getattr(function, "__name__", "model"))
+        return Model(UFLSimulator(stages, name=title, inputs=inputs, curve=curve, notes=notes, cost=cost))
+
+    return decorate
+
+
+def _check_options(options: Mapping[str, Any]) -> None:
+    kinds: dict[str, tuple[Any, str]] = {
+        "name": (str, "a string"),
+        "inputs": (Inputs, "a distribution such as fq.NormalInputs()"),
+        "curve": (Curve, "an fq.Curve"),
+        "notes": (Sequence, "a list of sentences"),
+        "cost": (Callable, "a function of the index"),
+    }
+    for option, value in options.items():
+        if isinstance(value, Field):
+            raise InputError(f"{option} is an option of ufl_model; give the field another name")
+        if option in kinds and value is not None and not isinstance(value, kinds[option][0]):
+            raise InputError(f"{option} must be {kinds[option][1]}, not {value!r}")
+
+
+def _check_fields(fields: Mapping[str, Any], inputs: Inputs) -> None:
+    for name, field in fields.items():
+        if isinstance(field, numbers.Real):
+            require_finite(name, field)
+        elif not isinstance(field, Field):
+            raise InputError(
+                f"{name} must be a RandomField, SPDEField, RandomParameter or number, not {field!r}"
+            )
+        elif field._needs_normal_inputs and inputs != NormalInputs():
+            raise InputError(f"the field {name} needs normal inputs, not {inputs}")
+
+
+def _check_arguments(function: Callable[..., Any], fields: Mapping[str, Any]) -> None:
+    try:
+        inspect.signature(function).bind(None, **fields)
+    except TypeError as error:
+        wanted = ", ".join(["level", *fields])
+        raise InputError(f"the model's function must take the arguments ({wanted}): {error}") from None

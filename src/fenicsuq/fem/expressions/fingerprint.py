@@ -1,0 +1,193 @@
+"""A digest of forms and boundary conditions that is the same in every process.
+
+UFL's own signature will not do: it leaves out the values of constants, and the order of operands in it
+depends on how many constants the process has made before.
+
+Users' stores hold these digests, so what goes into one must never change. It therefore holds no name or
+repr of a class of ours, and DOLFINx's numbers of cells and dofs are taken back to those of the `Mesh`.
+"""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import fields, is_dataclass
+from functools import partial
+from numbers import Number
+from types import CodeType, FunctionType, MethodType
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from ufl import classes
+from ufl.corealg.traversal import unique_post_traversal
+
+from fenicsuq.cache import digest
+from fenicsuq.fem.expressions.points import PointValues, Sum, terms_of
+from fenicsuq.fem.levels.level import Level
+from fenicsuq.model import Array
+
+_KEPT_BITS = 32
+_NOISE = 1e-13  # as a share of the largest value
+
+
+def fingerprint(level: Level, content: Any) -> str:
+    """Of nested lists and dictionaries of forms, expressions, conditions, functions and plain values."""
+    return digest(_plain(level, content))
+
+
+def _plain(level: Level, item: Any) -> Any:
+    if isinstance(item, Mapping):
+        return [(key, _plain(level, value)) for key, value in item.items()]
+    if isinstance(item, list | tuple):
+        return [_plain(level, entry) for entry in item]
+    if isinstance(item, ufl.Form):
+        return sorted(digest(_integral(level, integral)) for integral in item.integrals())
+    if isinstance(item, classes.Expr):
+        return _expression(level, item)
+    if isinstance(item, Sum):
+        return _plain(level, terms_of(item))
+    if isinstance(item, PointValues):
+        return _expression(level, item.expression), _rounded(item.points)
+    if isinstance(item, fem.DirichletBC):
+        return _condition(level, item)
+    if isinstance(item, ufl.ZeroBaseForm):
+        return None
+    if callable(item):
+        return _function(level, item, set())
+    if is_dataclass(item):
+        return [_plain(level, getattr(item, field.name)) for field in fields(item)]
+    return item
+
+
+def _integral(level: Level, integral: Any) -> Any:
+    where = integral.integral_type(), _part(level, integral), integral.metadata()
+    return where, _expression(level, integral.integrand())
+
+
+def _part(level: Level, integral: Any) -> Any:
+    """The cells or facets that an integral's tag stands for."""
+    tag, tags = integral.subdomain_id(), integral.subdomain_data()
+    if tag == "everywhere" or tags is None:
+        return tag
+    if isinstance(tags, mesh.MeshTags):
+        level.mesh.topology.create_connectivity(tags.dim, level.mesh.topology.dim)
+        rows = _rounded(mesh.compute_midpoints(level.mesh, tags.dim, tags.find(tag)))
+    else:  # cells, or cells and the places of facets in them
+        width = 1 if integral.integral_type() == "cell" else 2
+        rows = np.array(dict(tags).get(tag, ()), dtype=np.int64).reshape(-1, width)
+        rows[:, 0] = level._cell_numbers[rows[:, 0]]
+    return rows[np.lexsort(rows.T)]
+
+
+def _condition(level: Level, condition: Any) -> Any:
+    space, dofs = condition.function_space, condition.dof_indices()[0]
+    count = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+    values, is_fixed = np.zeros(count), np.zeros(count)
+    condition.set(values)
+    is_fixed[dofs] = 1
+    return space.component(), _by_cells(level, space, is_fixed), _by_cells(level, space, values)
+
+
+def _by_cells(level: Level, space: Any, values: Array) -> Array:
+    dofmap = getattr(space, "_cpp_object", space).dofmap
+    return _rounded(values).reshape(-1, dofmap.bs)[dofmap.map()[np.argsort(level._cell_numbers)]]
+
+
+def _expression(level: Level, expression: Any) -> str:
+    nodes = list(unique_post_traversal(expression))
+    indices = {i.count() for n in nodes if isinstance(n, classes.MultiIndex) for i in n if _is_free(i)}
+    ranks = {count: f"i{rank}" for rank, count in enumerate(sorted(indices))}
+    names = {field.symbol: name for name, field in level._fields.items()}
+    digests: dict[Any, str] = {}
+    for node in nodes:
+        operands = [digests[operand] for operand in node.ufl_operands]
+        if isinstance(node, classes.Conj | classes.Variable):
+            digests[node] = operands[0]
+        elif isinstance(node, classes.MultiIndex):
+            digests[node] = digest([ranks[i.count()] if _is_free(i) else int(i) for i in node])
+        elif node._ufl_is_terminal_:
+            digests[node] = digest(names.get(node) or _terminal(level, node))
+        else:
+            commutes = isinstance(node, classes.Sum | classes.Product | classes.Inner)
+            digests[node] = digest(type(node).__name__, sorted(operands) if commutes else operands)
+    return digests[expression]
+
+
+def _is_free(index: Any) -> bool:
+    return isinstance(index, classes.Index)
+
+
+def _terminal(level: Level, node: Any) -> Any:
+    if isinstance(node, fem.Constant):
+        return np.array(node.value)
+    if isinstance(node, fem.Function):
+        space, values = node.function_space, node.x.array
+        in_order = _by_cells(level, space, values) if space.mesh is level.mesh else _rounded(values)
+        return _element(node.ufl_element()), in_order if values.any() else 0
+    if isinstance(node, ufl.Argument):
+        return _element(node.ufl_element()), node.number()
+    return float(node) if isinstance(node, classes.ScalarValue) else (type(node).__name__, node.ufl_shape)
+
+
+def _element(element: Any) -> Any:
+    if element.sub_elements:
+        return element.reference_value_shape, [_element(part) for part in element.sub_elements]
+    return element.family_name, element.degree, element.discontinuous, element.dim
+
+
+def _function(level: Level, function: Any, seen: set[int]) -> Any:
+    """A user's function: its code, and the plain values and the helpers from its own module that it uses."""
+    if id(function) in seen:
+        return None
+    seen.add(id(function))
+    if isinstance(function, partial):
+        code, used = None, [function.func, *function.args, *function.keywords.values()]
+    elif isinstance(function, FunctionType):
+        code, used = _code(function.__code__), _used_by(function)
+    else:
+        method = function if isinstance(function, MethodType) else type(function).__call__
+        method = getattr(method, "__func__", method)
+        code = _function(level, method, seen) if isinstance(method, FunctionType) else None
+        code = code or getattr(function, "__name__", None)
+        used = list(getattr(getattr(function, "__self__", function), "__dict__", {}).values())
+    return code, [_held(level, value, seen) for value in used]
+
+
+def _held(level: Level, value: Any, seen: set[int]) -> Any:
+    """Lists, dictionaries and other objects are left out: they may be logs, which grow."""
+    if isinstance(value, tuple):
+        return [_held(level, entry, seen) for entry in value]
+    if isinstance(value, np.ndarray):
+        return _rounded(value.astype(np.float64)) if value.dtype.kind in "biuf" else None
+    if isinstance(value, Number | str | classes.Expr | ufl.Form):
+        return _plain(level, value)
+    if isinstance(value, fem.Form):
+        return _plain(level, level._sources.get(value))
+    return _function(level, value, seen) if isinstance(value, FunctionType | partial) else None
+
+
+def _used_by(function: FunctionType) -> list[Any]:
+    names, module = _names(function.__code__), function.__globals__
+    used = [module[name] for name in names if name in module]
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # a variable that has no value yet
+            used.append(cell.cell_contents)
+    used += [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+    return [value for value in used if not isinstance(value, FunctionType) or value.__globals__ is module]
+
+
+def _names(code: CodeType) -> list[str]:
+    return [*code.co_names, *(name for c in code.co_consts if isinstance(c, CodeType) for name in _names(c))]
+
+
+def _code(item: Any) -> Any:
+    if isinstance(item, CodeType):
+        return item.co_code, item.co_names, [_code(constant) for constant in item.co_consts]
+    return sorted(map(repr, item)) if isinstance(item, frozenset) else item
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    """Without the last digits, in which computed values may differ between machines."""
+    mantissas, exponents = np.frexp(values)
+    kept = np.abs(values) > _NOISE * np.abs(values).max(initial=0)
+    return np.ldexp(np.rint(mantissas * 2**_KEPT_BITS), exponents - _KEPT_BITS) * kept + 0.0
