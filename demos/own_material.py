@@ -34,7 +34,7 @@ class Voce(fq.Material):
         deviator = 2 * self.shear * (elastic - np.trace(elastic) / 3 * np.eye(3))
         # An elastic point is put on the yield surface for the return, where its multiplier is zero.
         trial = np.maximum(np.sqrt(1.5 * np.sum(deviator**2)), self.strength(before))
-        multiplier = self.root(lambda step: trial - 3 * self.shear * step - self.strength(before + step))
+        multiplier = self.find_root(lambda step: trial - 3 * self.shear * step - self.strength(before + step))
         flow = 1.5 * multiplier / trial * deviator
         stress = deviator - 2 * self.shear * flow + self.bulk * np.trace(elastic) * np.eye(3)
         return stress, {"plastic_strain": state["plastic_strain"] + flow, "accumulated": before + multiplier}

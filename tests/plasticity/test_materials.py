@@ -28,7 +28,7 @@ class Saturating(fq.Material):
         deviator = 2 * self.shear * (elastic - np.trace(elastic) / 3 * np.eye(3))
         trial, before = np.sqrt(1.5 * np.sum(deviator**2)), state["accumulated"]
         excess = np.maximum(trial, self.strength(before))
-        multiplier = self.root(lambda x: excess - 3 * self.shear * x - self.strength(before + x))
+        multiplier = self.find_root(lambda x: excess - 3 * self.shear * x - self.strength(before + x))
         flow = np.where(trial > self.strength(before), 1.5 * multiplier / trial, 0) * deviator
         stress = deviator - 2 * self.shear * flow + self.bulk * np.trace(elastic) * np.eye(3)
         return stress, {"plastic_strain": state["plastic_strain"] + flow, "accumulated": before + multiplier}
@@ -146,7 +146,7 @@ def test_compiled_functions_are_numpys(function):
 
 
 def test_a_root_that_does_not_exist_is_nan():
-    law = law_of(lambda x: fq.Material.root(lambda y: y * y - x, guess=1.0))
+    law = law_of(lambda x: fq.Material.find_root(lambda y: y * y - x, guess=1.0))
     stress = respond(law, np.array([4.0, -4.0])[:, None, None] * np.ones((2, 2)))[0]
     np.testing.assert_allclose(stress[:, 0, 0], [2, np.nan])
 
@@ -167,3 +167,23 @@ def test_a_law_that_cannot_be_traced_says_what_to_write(function, cure):
 def test_senseless_parameters_are_refused(wrong):
     with pytest.raises(fq.InputError, match=next(iter(wrong))):
         fq.DruckerPrager(**vars(SOIL) | wrong)
+
+
+def test_a_law_with_a_root_can_be_tried_on_plain_numbers():
+    material, strain = Saturating(), np.diag([0.01, -0.004, -0.004])
+    stress, state = material.update(strain, material.initial_state())
+    assert stress[0, 0] - stress[1, 1] == pytest.approx(material.strength(state["accumulated"]))
+    np.testing.assert_allclose(respond(PointLaw(material, 3), strain[None])[0][0], stress, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("material", "plane_stress", "identity"),
+    [
+        (STEEL, True, "4331d540b71e749acb3e0bcf0bf97b2a"),
+        (SOIL, False, "64eeceb049f39707e4b6355774f364b0"),
+        (Saturating(), False, "e5dfb455b939a3fa6c73e00039fa1621"),
+    ],
+)
+def test_a_law_has_the_identity_of_the_first_release(material, plane_stress, identity):
+    """It is in the fingerprint, so a change would keep users' stored runs from resuming."""
+    assert PointLaw(material, 2, plane_stress).identity() == identity

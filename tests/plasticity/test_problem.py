@@ -67,7 +67,7 @@ def test_a_pulled_bar_follows_the_uniaxial_curve(route, dim):
     along, across = uniaxial(400 * SHARES, strengths(XI))
     np.testing.assert_allclose(run(model, XI), np.hstack([along] + [across] * (dim - 1)), rtol=1e-6)
     assert model._simulator.output_names()[:2] == ["u[0] at 25%", "u[0] at 50%"]
-    assert getattr(model._simulator._stage((0,)).solver, "fallbacks", 0) == 0
+    assert getattr(model._simulator.stage((0,)).solver, "fallbacks", 0) == 0
 
 
 @both_routes
@@ -101,22 +101,23 @@ class Skewed(fq.Material):
     """Linear, with a tangent far from symmetric: stress yy also feels strain xx."""
 
     coupling: object
-    symmetric = False
 
     def update(self, strain, state):
         return YOUNG * (strain + self.coupling * strain[0, 0] * np.diag([0, 1, 0])), state
 
 
-class SecretlySkewed(Skewed):
-    symmetric = True
-
-
-@pytest.mark.parametrize("kind", [Skewed, SecretlySkewed])
-def test_a_tangent_that_is_not_symmetric_gets_the_right_answer(kind):
-    model = bar("auto", material=lambda strength: kind(strength / 50), records=1)
+@both_routes
+def test_a_tangent_that_is_not_symmetric_gets_the_right_answer(route):
+    model = bar(route, material=lambda strength: Skewed(strength / 50), records=1)
     np.testing.assert_allclose(run(model, XI), 400 / YOUNG * np.hstack([XI * 0 + 1, -strengths(XI) / 50]))
-    solver = model._simulator._stage((0,)).solver
-    assert isinstance(solver, general.NewtonPath) if kind is Skewed else solver.fallbacks == len(XI)
+
+
+@both_routes
+def test_a_random_parameter_beyond_its_range_fails_its_sample(route):
+    model = bar(route, material=lambda strength: fq.VonMises(YOUNG, POISSON, strength - 220, HARDENING))
+    with pytest.raises(fq.SampleError, match="yield_stress must be positive") as failure:
+        fq.estimate(model, method="mc", index=(0,), samples=32, progress=False)
+    assert strengths(failure.value.inputs).item() < 220
 
 
 @both_routes
@@ -169,7 +170,7 @@ FIELDS = np.random.default_rng(0).normal(size=(11, 5))
 def test_the_routes_agree(dim, degree, evaluation, points):
     batched, plain = (soil(route, degree, dim=dim, evaluation=evaluation) for route in ("batched", "general"))
     np.testing.assert_allclose(run(batched, FIELDS)[-4:], run(plain, FIELDS[-4:]), rtol=1e-8)
-    solver = batched._simulator._stage((0,)).solver
+    solver = batched._simulator.stage((0,)).solver
     assert solver.fallbacks == 0
     assert solver.iterations > 20
     assert solver._cells.weights.shape[1] == points
@@ -184,7 +185,7 @@ def test_a_sample_does_not_depend_on_its_batch():
 def test_newton_converges_quadratically():
     model = soil("general")
     run(model, FIELDS[:1])
-    steps = model._simulator._stage((0,)).solver.residuals
+    steps = model._simulator.stage((0,)).solver.residuals
     # The last three residuals above round-off give the order.
     tails = [np.log([r for r in step if r > 1e-13][-3:]) for step in steps if len(step) > 3]
     orders = [(tail[2] - tail[1]) / (tail[1] - tail[0]) for tail in tails]
@@ -196,7 +197,7 @@ def test_a_step_that_fails_is_cut(monkeypatch):
     monkeypatch.setattr(general, "_MOST_ITERATIONS", 5)
     model = soil("general", steps=1)
     cut = run(model, FIELDS[:1])
-    assert len(model._simulator._stage((0,)).solver.residuals) > 4
+    assert len(model._simulator.stage((0,)).solver.residuals) > 4
     np.testing.assert_allclose(cut, run(soil(steps=64), FIELDS[:1]), rtol=0.05)
 
 
@@ -210,6 +211,18 @@ for model, xi in ((soil(), FIELDS[:1]), (bar("auto", stretch=0.004), XI[:1])):
     np.testing.assert_allclose(shared, run(model, xi), rtol=1e-7)
 """
     run_python("-c", script, ranks=2)
+
+
+def test_a_level_too_large_for_the_memory_is_refused_before_it_is_built():
+    levels = fq.hp_hierarchy(fq.box_mesh((0, 0, 0), (1, 1, 1), (2, 2, 2)), 6, [1, 6])
+
+    @fq.ufl_model(levels)
+    def block(level):
+        steel, clamp = fq.VonMises(YOUNG, POISSON, 240), level.dirichlet("left", (0.0, 0.0, 0.0))
+        return fq.PlasticProblem(level, steel, bcs=[clamp], outputs=lambda u: {"u": u[0] * level.dx})
+
+    with pytest.raises(fq.InputError, match="GB of memory"):
+        fq.solve(block, (5, 1))
 
 
 def test_the_fingerprint_knows_the_law_and_its_parameters():

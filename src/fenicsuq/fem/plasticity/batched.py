@@ -8,15 +8,15 @@ import ufl
 
 from fenicsuq.fem.batched_solver import LANES, BatchedSolver, aligned_empty
 from fenicsuq.fem.batched_solver.dense import TILE
-from fenicsuq.fem.level import Level
-from fenicsuq.fem.loads import Load
+from fenicsuq.fem.expressions.loads import Load
+from fenicsuq.fem.expressions.symbolic import Unservable
+from fenicsuq.fem.expressions.tabulation import cell_dofs, dof_count, fixed_values, point_weights, tabulate
+from fenicsuq.fem.levels.coefficients import Values
+from fenicsuq.fem.levels.level import Level
 from fenicsuq.fem.plasticity.cell_kernels import Cells, Points
 from fenicsuq.fem.plasticity.general import NewtonPath
 from fenicsuq.fem.plasticity.load_path import UPDATES, Vectors, follow_path
 from fenicsuq.fem.plasticity.statement import Statement
-from fenicsuq.fem.problem import Values
-from fenicsuq.fem.symbolic import Unservable
-from fenicsuq.fem.tabulation import cell_dofs, dof_count, fixed_values, point_weights, tabulate
 from fenicsuq.model import Array
 
 _MOST_BYTES = 1.2e9
@@ -31,17 +31,18 @@ def _zeros(*shape: int) -> Array:
 class BatchedPath:
     """Solves a block of lanes at a time. A sample that fails there is handed to the general route."""
 
-    def __init__(self, level: Level, problem: Statement):
+    def __init__(self, level: Level, statement: Statement):
         if level.comm.size > 1:
             raise Unservable("its samples are spread over ranks")
-        self._level, self._problem = level, problem
-        space, law = level.vector_space, problem.law
+        self._level = level
+        self._statement = statement
+        space, law = level.vector_space, statement.law
         dofs, size = cell_dofs(space), dof_count(space)
         entries = dofs.shape[1] * (dofs.shape[1] + 1) // 2
         per_point = len(law.parameters) + 2 * len(law.initial_state) + dofs.shape[1] / LANES
         lane_bytes = 8 * (len(dofs) * (entries + len(level._size.rule[1]) * per_point) + 3 * UPDATES * size)
         _require_room(lane_bytes)
-        solver = BatchedSolver(dofs, size, fixed_values(space, problem.bcs)[0], lanes=True)
+        solver = BatchedSolver(dofs, size, fixed_values(space, statement.bcs)[0], lanes=True)
         _require_room(lane_bytes + solver.bytes_per_sample)
 
         self._fronts = solver.fronts
@@ -77,10 +78,11 @@ class BatchedPath:
             factor=_zeros(solver.fronts.panel[-1]),
             work=_zeros(solver.fronts.square[-1]),
         )
-        self._load, self._outputs = Load(level, space, problem.load), problem.outputs
+        self._load = Load(level, space, statement.load)
+        self._outputs = statement.outputs
         self._outputs.prepare()
-        random_form = not self._load.form.empty() and level._random_in(self._load.form)
-        self._has_random_forces = bool(random_form or self._load.random_points or level._refreshers)
+        random_form = not self._load.form.empty() and level._fields.random_in(self._load.form)
+        self._has_random_forces = bool(random_form or self._load.random_points or level._fields.refreshers)
         self._set_forces(slice(None))
         self._follow(np.zeros(0), np.zeros(0, dtype=bool), _zeros(0, size))  # loads the kernel
         self.factorisations = self.iterations = self.fallbacks = 0
@@ -90,7 +92,8 @@ class BatchedPath:
         """Gradients (cells, points, dim, nodes) of the scalar basis, and weights (cells, points)."""
         level = self._level
         gradients, weights = tabulate(level, ufl.grad(ufl.TestFunction(level.space))), point_weights(level)
-        uniform = all(array.shape[2] == 1 for array in self._problem.parameters(level, level._example()))
+        example = self._statement.parameters(level, level._fields.example())
+        uniform = all(array.shape[2] == 1 for array in example)
         if uniform and np.allclose(gradients, gradients[:, :1], rtol=0, atol=1e-13 * np.abs(gradients).max()):
             # With one strain and one material in a cell, all its points have the same history.
             return gradients[:, :1], weights.sum(axis=1, keepdims=True)
@@ -98,30 +101,30 @@ class BatchedPath:
 
     def _set_forces(self, lanes: slice) -> None:
         """Give some lanes the load and the boundary values of the level's present sample."""
-        imposed = fixed_values(self._level.vector_space, self._problem.bcs)[1]
+        imposed = fixed_values(self._level.vector_space, self._statement.bcs)[1]
         self._vectors.load[:, lanes] = self._load.vector()[self._order, None]
         self._vectors.imposed[:, lanes] = imposed[self._order, None]
 
     def _follow(self, fractions: Array, recorded: Any, out: Array) -> tuple[int, int]:
         arrays = self._fronts, self._cells, self._points, self._vectors
-        return follow_path(*arrays, fractions, recorded, float(self._problem.stepping.tolerance), out)
+        return follow_path(*arrays, fractions, recorded, float(self._statement.stepping.rtol), out)
 
     def _displacements(self, values: Values) -> Array:
         """(records, dofs, LANES) of a whole block, NaN from the step on in which a sample failed."""
-        for position, array in enumerate(self._problem.parameters(self._level, values)):
+        for position, array in enumerate(self._statement.checked_parameters(self._level, values)):
             np.moveaxis(self._points.parameters[:, :, position], -1, 0)[...] = array
-        self._points.states[0] = self._problem.law.initial_state[:, None]
+        self._points.states[0] = self._statement.law.initial_state[:, None]
         for lane in range(LANES if self._has_random_forces else 0):
-            self._level._assign(values, lane)
+            self._level._fields.assign(values, lane)
             self._set_forces(slice(lane, lane + 1))
-        out = aligned_empty(self._problem.stepping.records, len(self._order), LANES)
-        factorisations, iterations = self._follow(*self._problem.stepping.schedule, out)
+        out = aligned_empty(self._statement.stepping.records, len(self._order), LANES)
+        factorisations, iterations = self._follow(*self._statement.stepping.schedule, out)
         self.factorisations += factorisations
         self.iterations += iterations
         return out[:, self._place]
 
     def solve(self, values: Values, samples: int) -> Array:
-        results = np.empty((samples, len(self._outputs.names), self._problem.stepping.records))
+        results = np.empty((samples, len(self._outputs.names), self._statement.stepping.records))
         for start in range(0, samples, LANES):
             count = min(LANES, samples - start)
             block = _rows(values, start + np.minimum(np.arange(LANES), count - 1))
@@ -138,7 +141,7 @@ class BatchedPath:
 
     @cached_property
     def _general(self) -> NewtonPath:
-        return NewtonPath(self._level, self._problem)
+        return NewtonPath(self._level, self._statement)
 
 
 def _rows(values: Values, rows: Any) -> Values:

@@ -6,28 +6,32 @@ import numpy as np
 import ufl
 from dolfinx import la
 
-from fenicsuq.fem.compilation import compile_expression
-from fenicsuq.fem.general_route import SolveError, System
-from fenicsuq.fem.level import Level
-from fenicsuq.fem.loads import Load
+from fenicsuq.fem.expressions.loads import Load
+from fenicsuq.fem.expressions.tabulation import fixed_values
+from fenicsuq.fem.levels.coefficients import Values
+from fenicsuq.fem.levels.compilation import compile_expression
+from fenicsuq.fem.levels.level import Level
 from fenicsuq.fem.plasticity.cell_kernels import STIFFNESS_FLOOR
+from fenicsuq.fem.plasticity.load_path import LEAST_SHARE_KEPT, MOST_BACKTRACKS
 from fenicsuq.fem.plasticity.statement import Statement
-from fenicsuq.fem.problem import Values
-from fenicsuq.fem.tabulation import fixed_values
+from fenicsuq.fem.weak_form.general import SolveError, System
 from fenicsuq.model import Array
 
-_MOST_ITERATIONS, _MOST_BACKTRACKS, _MOST_CUTS = 25, 6, 8
+_MOST_ITERATIONS = 25
+_MOST_CUTS = 8
 
 
 class NewtonPath:
     """Solves one sample at a time, on any communicator. A step that fails is halved."""
 
-    def __init__(self, level: Level, problem: Statement):
-        self._level, self._problem, self._law = level, problem, problem.law
-        space, dim = level.vector_space, problem.law.dim
-        self._u = problem.u.x.array
+    def __init__(self, level: Level, statement: Statement):
+        self._level = level
+        self._statement = statement
+        self._law = statement.law
+        space, dim = level.vector_space, statement.law.dim
+        self._u = statement.u.x.array
         self._cells = np.arange(len(level._cell_numbers), dtype=np.int32)
-        self._gradient = compile_expression(ufl.grad(problem.u), level._size.rule[0])
+        self._gradient = compile_expression(ufl.grad(statement.u), level._size.rule[0])
         self._stress, self._tangent = (level._quadrature_function((dim,) * rank) for rank in (2, 4))
 
         trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
@@ -35,10 +39,11 @@ class NewtonPath:
         internal = ufl.inner(self._stress, ufl.grad(test)) * level.dx
         stiffness = test[i].dx(j) * self._tangent[i, j, k, m] * trial[k].dx(m) * level.dx
 
-        self._internal, self._load = Load(level, space, internal), Load(level, space, problem.load)
-        self._system = System(level, stiffness, space, problem.bcs, problem.petsc_options)
+        self._internal = Load(level, space, internal)
+        self._load = Load(level, space, statement.load)
+        self._system = System(level, stiffness, space, statement.bcs, statement.petsc_options)
         self._total = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
-        self._outputs = problem.outputs
+        self._outputs = statement.outputs
         self._outputs.prepare()
         self.residuals: list[list[float]] = []
         """For each attempt at a step of the last sample, the relative residual after each iteration."""
@@ -49,12 +54,12 @@ class NewtonPath:
 
     def solution(self, values: Values) -> dict[str, Any]:
         self.solve(values, 1)
-        return {"displacement": self._problem.u}
+        return {"displacement": self._statement.u}
 
     def _follow(self, values: Values) -> Array:
         self._begin(values)
         records = []
-        for fraction, is_recorded in zip(*self._problem.stepping.schedule, strict=True):
+        for fraction, is_recorded in zip(*self._statement.stepping.schedule, strict=True):
             self._advance(fraction, _MOST_CUTS if self._reached else 0)
             if is_recorded:
                 self._show_state()
@@ -63,22 +68,23 @@ class NewtonPath:
 
     def _begin(self, values: Values) -> None:
         level, law = self._level, self._law
-        level._assign(values, 0)
+        level._fields.assign(values, 0)
         shape = len(self._cells), len(level._size.rule[1])
         self._parameters = np.empty((np.prod(shape), len(law.parameters)))
-        for column, array in enumerate(self._problem.parameters(level, values)):
+        for column, array in enumerate(self._statement.checked_parameters(level, values)):
             self._parameters[:, column] = np.broadcast_to(array[0], shape).ravel()
         self._state = np.tile(law.initial_state, (len(self._parameters), 1))
-        elastic = law.evaluate(np.zeros((len(self._state), law.dim, law.dim)), self._parameters, self._state)[
-            1
-        ]
+        unstrained = np.zeros((len(self._state), law.dim, law.dim))
+        _, elastic, _ = law.evaluate(unstrained, self._parameters, self._state)
         self._floor = STIFFNESS_FLOOR * elastic
 
-        self._fixed, self._imposed = fixed_values(level.vector_space, self._problem.bcs)
+        self._fixed, self._imposed = fixed_values(level.vector_space, self._statement.bcs)
         self._is_driven = level.comm.allreduce(np.count_nonzero(self._imposed)) > 0
         self._external = self._load.share()
         self._full_load = self._norms(self._external)[0]
-        self._u[:], self._rate, self._reached = 0.0, self._imposed, 0.0
+        self._u[:] = 0.0
+        self._rate = self._imposed
+        self._reached = 0.0
         self.residuals = []
 
     def _advance(self, fraction: float, cuts: int) -> None:
@@ -108,7 +114,7 @@ class NewtonPath:
             imbalance, reactions = self._norms(residual)
             forces = np.hypot(fraction * self._full_load, self._is_driven * reactions)
             self.residuals[-1].append(imbalance / (forces or 1.0))
-            if imbalance <= self._problem.stepping.tolerance * forces:
+            if imbalance <= self._statement.stepping.rtol * forces:
                 return
             if not np.isfinite(imbalance):
                 raise SolveError("the material's stress is not finite")
@@ -119,23 +125,22 @@ class NewtonPath:
     def _search(self, fraction: float, move: Array, descent: float) -> Array:
         """Make the move, shortened if it goes far beyond the least energy along it. Returns the residual."""
         start, length = self._u.copy(), 1.0
-        for _ in range(_MOST_BACKTRACKS + 1):
+        for _ in range(MOST_BACKTRACKS + 1):
             self._u[:] = start + length * move
             residual = self._residual(fraction)
             ascent = self._work(move, residual)
             if not 0 < descent < ascent:
                 break
-            length *= max(0.2, descent / (descent + ascent))
+            length *= max(LEAST_SHARE_KEPT, descent / (descent + ascent))
         return residual
 
     def _residual(self, fraction: float) -> Array:
         """This rank's share of internal less external forces. It also updates the tangent."""
         dim = self._law.dim
         gradient = self._gradient.eval(self._level.mesh, self._cells).reshape(-1, dim, dim)
-        self._full_stress, tangent, self._new_state = self._law.evaluate(
-            gradient, self._parameters, self._state
-        )
-        self._stress.x.array[:] = self._full_stress[:, :dim, :dim].ravel()
+        stress, tangent, self._new_state = self._law.evaluate(gradient, self._parameters, self._state)
+        self._full_stress = stress
+        self._stress.x.array[:] = stress[:, :dim, :dim].ravel()
         self._tangent.x.array[:] = (tangent + self._floor).ravel()
         return self._internal.share() - fraction * self._external
 
@@ -154,12 +159,11 @@ class NewtonPath:
     def _show_state(self) -> None:
         """Fill the functions through which the outputs see the state."""
         state = self._law.unpack(self._state.T)
-        for name, function in self._problem.shown.items():
+        for name, function in self._statement.shown.items():
             if name == "stress":
                 function.x.array[:] = self._full_stress.ravel()
                 continue
             columns = function.x.array.reshape(len(self._state), -1).T
-            for column, entry in zip(
-                columns, state[name].flat if function.ufl_shape else [state[name]], strict=True
-            ):
+            entries = state[name].flat if function.ufl_shape else [state[name]]
+            for column, entry in zip(columns, entries, strict=True):
                 column[:] = entry

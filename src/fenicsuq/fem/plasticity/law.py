@@ -12,7 +12,7 @@ from fenicsuq.errors import InputError
 from fenicsuq.fem.batched_solver import LANES
 from fenicsuq.fem.plasticity.machine_code import Loop, compile_loop, write_loop
 from fenicsuq.fem.plasticity.materials import Material, State, current_trace, is_expression
-from fenicsuq.fem.plasticity.tracing import Symbol, Term, Trace, is_same
+from fenicsuq.fem.plasticity.tracing import Symbol, Term, Trace, formula_digest, is_same
 from fenicsuq.model import Array
 
 _THICKNESS_STRAIN = "thickness_strain"
@@ -30,7 +30,9 @@ class PointLaw:
     """
 
     def __init__(self, material: Material, dim: int, plane_stress: bool = False):
-        self.dim, self._plane_stress, self._material = dim, plane_stress, material
+        self.material = material
+        self.dim = dim
+        self._plane_stress = plane_stress
         self.parameters = {name: value for name, value in vars(material).items() if is_expression(value)}
         for name, value in self.parameters.items():
             if value.ufl_shape:
@@ -76,15 +78,13 @@ class PointLaw:
     @np.errstate(all="ignore")
     def _trace_update(self) -> list[Term]:
         self._trace = trace = Trace()
-        material = copy.copy(self._material)
+        material = copy.copy(self.material)
         vars(material).update({name: trace.input("parameters", i) for i, name in enumerate(self.parameters)})
         state = dict(self.unpack([trace.input("state", slot) for slot in range(len(self._slots))]))
         self._strain = np.full((3, 3), 0.0, dtype=object)
         for i, j in np.ndindex(self.dim, self.dim):
-            entry, mirror = (
-                trace.input("gradient", i * self.dim + j),
-                trace.input("gradient", j * self.dim + i),
-            )
+            entry = trace.input("gradient", i * self.dim + j)
+            mirror = trace.input("gradient", j * self.dim + i)
             self._strain[i, j] = entry if i == j else (entry + mirror) / 2
 
         def update(thickness_strain: Term) -> tuple[np.ndarray, State]:
@@ -121,15 +121,15 @@ class PointLaw:
         }
         return write_loop(inputs, {name: _entries(tensor) for name, tensor in outputs.items()})
 
-    @functools.cached_property
-    def stress_source(self) -> str:
-        """All that the law computes, as text."""
-        return self._source(stress=self._stress[: self.dim, : self.dim], new_state=self._new_state)
+    def identity(self) -> str:
+        """A digest of all that the law computes."""
+        return formula_digest([*_entries(self._stress), *self._new_state, *self.initial_state])
 
     @functools.cached_property
     def stress_loop(self) -> Loop:
         """(gradient, parameters, state) -> stress (dim, dim), new state."""
-        return compile_loop(self.stress_source)
+        in_plane = self._stress[: self.dim, : self.dim]
+        return compile_loop(self._source(stress=in_plane, new_state=self._new_state))
 
     @functools.cached_property
     def symmetric_tangent_loop(self) -> Loop:
@@ -138,9 +138,8 @@ class PointLaw:
 
     @functools.cached_property
     def _complete_loop(self) -> Loop:
-        return compile_loop(
-            self._source(stress=self._stress, tangent=self._tangent, new_state=self._new_state)
-        )
+        source = self._source(stress=self._stress, tangent=self._tangent, new_state=self._new_state)
+        return compile_loop(source)
 
     def evaluate(self, gradient: Array, parameters: Array, state: Array) -> tuple[Array, Array, Array]:
         """Stress (points, 3, 3), tangent (points, dim, dim, dim, dim) and new state, with points as lanes."""

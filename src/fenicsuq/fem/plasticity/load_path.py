@@ -27,7 +27,12 @@ from fenicsuq.model import Array
 UPDATES = 10
 """Iterations that one factor serves."""
 
-_FULL_NEWTON_FROM, _MOST_ITERATIONS, _MOST_BACKTRACKS = 2 * UPDATES, 50, 6
+MOST_BACKTRACKS = 6
+LEAST_SHARE_KEPT = 0.2
+"""Of a move, each time that the line search shortens it."""
+
+_FULL_NEWTON_FROM = 2 * UPDATES
+_MOST_ITERATIONS = 50
 
 
 class Vectors(NamedTuple):
@@ -106,13 +111,14 @@ def _search(
     u, residual = lanes_of(vectors.u, WIDE), lanes_of(vectors.residual, WIDE)
     descent = -1.0 * _dot(move, residual, free)
     _add(u, filled(u, 1.0), move, free)
-    for attempt in range(_MOST_BACKTRACKS + 1):
+    for attempt in range(MOST_BACKTRACKS + 1):
         _balance(cells, points, vectors, turn, fraction)
         ascent = _dot(move, residual, free)
-        if attempt == _MOST_BACKTRACKS or not any_positive(ascent - descent):
+        if attempt == MOST_BACKTRACKS or not any_positive(ascent - descent):
             break
         secant = descent / (descent + ascent)
-        kept = where_less(descent, ascent, where_less(secant, 0.2, 0.2, secant), 1.0)
+        shortened = where_less(secant, LEAST_SHARE_KEPT, LEAST_SHARE_KEPT, secant)
+        kept = where_less(descent, ascent, shortened, 1.0)
         descent *= kept
         for i in range(free):
             u[i], move[i] = u[i] + (kept - 1.0) * move[i], kept * move[i]
@@ -126,7 +132,7 @@ def follow_path(
     vectors: Vectors,
     fractions: Array,
     recorded: Any,
-    tolerance: float,
+    rtol: float,
     out: Array,
 ) -> tuple[int, int]:
     """Write the displacements at the `recorded` load `fractions` to `out`, NaN where a step failed.
@@ -154,7 +160,7 @@ def follow_path(
         _balance(cells, points, vectors, turn, fraction)
         for iteration in range(_MOST_ITERATIONS + 1):
             forces = fraction**2 * full_load + is_driven * _dot(residual + free, residual + free, dofs - free)
-            excess = _dot(residual, residual, free) - tolerance**2 * forces
+            excess = _dot(residual, residual, free) - rtol**2 * forces
             if iteration == _MOST_ITERATIONS or not any_positive(excess):
                 break
             age = iteration % UPDATES if iteration < _FULL_NEWTON_FROM else 0

@@ -22,6 +22,7 @@ _ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": 
 _LOGIC = {"bitwise_and": "and_", "bitwise_or": "or_", "invert": "not_"}
 _COMPARISONS = {"less": "<", "less_equal": "<="}
 _MOST_ITERATIONS = 60
+_ROOT_RTOL, _ROOT_ATOL = 1e-9, 1e-15  # of the last step, which is still taken
 
 
 def _constant(number: float) -> ir.Constant:
@@ -107,7 +108,7 @@ class _Writer:
         step = builder.fdiv(value, rate)
         ahead = builder.fsub(x, step)
         size, scale = (self._call(f"llvm.fabs.v{LANES}f64", number) for number in (step, x))
-        limit = builder.fadd(builder.fmul(scale, _constant(1e-9)), _constant(1e-15))
+        limit = builder.fadd(builder.fmul(scale, _constant(_ROOT_RTOL)), _constant(_ROOT_ATOL))
         small = builder.fcmp_unordered("<=", size, limit)
         product = builder.fmul(builder.fsub(ahead, negative), builder.fsub(ahead, positive))
         outside = builder.and_(builder.fcmp_ordered(">=", product, _constant(0)), builder.not_(small))
@@ -115,9 +116,8 @@ class _Writer:
         x = builder.select(done, x, builder.select(outside, middle, ahead))
         done, count = builder.or_(done, small), builder.add(count, _INTEGER(1))
 
-        lanes_left = builder.icmp_signed(
-            "!=", builder.bitcast(done, ir.IntType(LANES)), ir.IntType(LANES)(-1)
-        )
+        bits = ir.IntType(LANES)
+        lanes_left = builder.icmp_signed("!=", builder.bitcast(done, bits), bits(-1))
         again = builder.and_(lanes_left, builder.icmp_signed("<", count, _INTEGER(_MOST_ITERATIONS)))
         _end_loop(builder, carried, [x, negative, positive, done, count], again)
         return builder.select(done, x, nan)

@@ -4,11 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
-from fenicsuq.errors import InputError, require_finite, require_positive
+from fenicsuq.errors import InputError, require_finite
 from fenicsuq.fem.plasticity.tracing import Trace
 
 type Parameter = Any
@@ -17,6 +17,17 @@ type Parameter = Any
 type State = Mapping[str, Any]
 
 current_trace: ContextVar[Trace] = ContextVar("current_trace")
+
+_POSITIVE = "be positive", lambda x: x > 0
+_NOT_NEGATIVE = "be zero or positive", lambda x: x >= 0
+_RANGES: dict[str, tuple[str, Callable[[Any], Any]]] = {
+    "young": _POSITIVE,
+    "poisson": ("lie between -1 and 0.5", lambda x: -1 < x < 0.5),
+    "yield_stress": _POSITIVE,
+    "cohesion": _NOT_NEGATIVE,
+    "friction_angle": ("be at least 0 and below 90 degrees", lambda x: 0 <= x < 90),
+    "hardening": _NOT_NEGATIVE,
+}
 
 
 class Material(ABC):
@@ -27,9 +38,6 @@ class Material(ABC):
     loading, zero strain must give zero stress.
     """
 
-    symmetric: ClassVar[bool] = True
-    """Whether the tangent is symmetric, as with associated flow. If not, the general route serves."""
-
     def initial_state(self) -> State:
         """The internal variables before loading: numbers and arrays, by name."""
         return {"plastic_strain": np.zeros((3, 3)), "accumulated": 0.0}
@@ -39,9 +47,17 @@ class Material(ABC):
         """The stress (3, 3) and the new state, from the total strain (3, 3) and the last step's state."""
 
     @staticmethod
-    def root(function: Callable[[Any], Any], guess: Any = 0.0) -> Any:
-        """Within `update`: where a function of one strain-like unknown is zero, by Newton's method."""
-        return current_trace.get().root(function, guess)
+    def find_root(function: Callable[[Any], Any], guess: Any = 0.0) -> Any:
+        """For use in `update`: where a function of one strain-like unknown is zero, by Newton's method."""
+        if trace := current_trace.get(None):
+            return trace.root(function, guess)
+        from scipy.optimize import newton  # the user is trying `update` on plain numbers
+
+        return newton(function, guess, tol=1e-15, rtol=1e-12)
+
+    def _complaint(self, name: str, value: float) -> str | None:
+        """What is wrong with this value of a parameter, if anything."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -50,11 +66,17 @@ class _Isotropic(Material):
     poisson: Parameter
 
     def __post_init__(self) -> None:
-        _check("young", self.young)
-        if not is_expression(self.poisson):
-            require_finite("poisson", self.poisson)
-            if not -1 < self.poisson < 0.5:
-                raise InputError(f"poisson must lie between -1 and 0.5, not {self.poisson!r}")
+        for name, value in vars(self).items():
+            if name in _RANGES and not is_expression(value):
+                require_finite(name, value)
+                if complaint := self._complaint(name, value):
+                    raise InputError(complaint)
+
+    def _complaint(self, name: str, value: float) -> str | None:
+        if name not in _RANGES:
+            return None
+        demand, is_met = _RANGES[name]
+        return None if is_met(value) else f"{name} must {demand}, not {value:g}"
 
     @property
     def _shear(self) -> Any:
@@ -77,11 +99,6 @@ class VonMises(_Isotropic):
 
     yield_stress: Parameter
     hardening: Parameter = 0.0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        _check("yield_stress", self.yield_stress)
-        _check("hardening", self.hardening, or_zero=True)
 
     def update(self, strain: np.ndarray, state: State) -> tuple[np.ndarray, State]:
         # Radial return (de Souza Neto, Peric and Owen 2008, box 7.3).
@@ -106,22 +123,12 @@ class DruckerPrager(_Isotropic):
     friction_angle: Parameter
     hardening: Parameter = 0.0
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        _check("cohesion", self.cohesion, or_zero=True)
-        _check("friction_angle", self.friction_angle, or_zero=True)
-        _check("hardening", self.hardening, or_zero=True)
-        if not is_expression(self.friction_angle) and self.friction_angle >= 90:
-            raise InputError(f"friction_angle must be below 90 degrees, not {self.friction_angle!r}")
-
     def update(self, strain: np.ndarray, state: State) -> tuple[np.ndarray, State]:
         # Return to the cone, or else to its apex (de Souza Neto, Peric and Owen 2008, section 8.3).
         mean, deviator, root_j2 = self._trial(strain, state)
         angle = np.radians(self.friction_angle)
-        friction, strength = (
-            np.sin(angle),
-            self.cohesion * np.cos(angle) + self.hardening * state["accumulated"],
-        )
+        friction = np.sin(angle)
+        strength = self.cohesion * np.cos(angle) + self.hardening * state["accumulated"]
         stiffness = self._bulk * friction**2 + self.hardening
         apex_excess = friction * mean - strength
         on_cone = np.maximum(0, root_j2 + apex_excess) * (1 / (self._shear + stiffness))
@@ -138,8 +145,3 @@ class DruckerPrager(_Isotropic):
 
 def is_expression(value: Any) -> bool:
     return hasattr(value, "ufl_shape")
-
-
-def _check(name: str, value: Parameter, *, or_zero: bool = False) -> None:
-    if not is_expression(value):
-        require_positive(name, value, or_zero=or_zero)

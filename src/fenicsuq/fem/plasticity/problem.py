@@ -10,9 +10,10 @@ import ufl
 from dolfinx import fem
 
 from fenicsuq.errors import InputError, require_choice, require_count, require_positive
-from fenicsuq.fem.discretisation import Discretisation
-from fenicsuq.fem.level import Level
-from fenicsuq.fem.loads import split_load
+from fenicsuq.fem.expressions.loads import split_load
+from fenicsuq.fem.expressions.symbolic import Unservable
+from fenicsuq.fem.levels.discretisation import Discretisation
+from fenicsuq.fem.levels.level import Level
 from fenicsuq.fem.plasticity.batched import BatchedPath
 from fenicsuq.fem.plasticity.general import NewtonPath
 from fenicsuq.fem.plasticity.law import PointLaw
@@ -20,10 +21,11 @@ from fenicsuq.fem.plasticity.materials import Material
 from fenicsuq.fem.plasticity.statement import Statement
 from fenicsuq.fem.plasticity.stepping import Stepping
 from fenicsuq.fem.problem import Work
-from fenicsuq.fem.problems import FormProblem
-from fenicsuq.fem.symbolic import Unservable
+from fenicsuq.fem.weak_form.base import FormProblem
 
 _DEFAULT_STEPS = 20
+_TANGENT_COPIES = 4
+_BYTES_PER_CELL_ENTRY = 40  # of the assembled matrix and its factors
 
 
 class PlasticProblem(FormProblem):
@@ -59,23 +61,22 @@ class PlasticProblem(FormProblem):
         require_choice("plane", plane, ("strain", "stress"))
         require_count("records", records)
         require_positive("rtol", rtol)
+        if rtol >= 1:
+            raise InputError(f"rtol must be below 1, such as 1e-8, not {rtol}")
         self._dim = dim = level.mesh.geometry.dim
         if dim == 1 or (dim == 3 and plane == "stress"):
-            raise InputError(
-                f"plasticity needs a mesh in 2D, or in 3D without plane stress, not one in {dim}D"
-            )
+            raise InputError(f"plasticity needs a 2D mesh, or a 3D one without plane stress, not {dim}D")
         form, points = split_load(load, "the load")
         for part in (*form.integrals(), *(point.expression for point in points)):
             if ufl.algorithms.extract_arguments(part)[0].ufl_function_space() != level.vector_space:
                 raise InputError("the load's test function must come from level.vector_space")
-        self._material, self._plane = material, plane
+        self._material = material
+        self._plane = plane
         self._stepping = Stepping(level.load_steps or _DEFAULT_STEPS, records, rtol)
         self._shown: dict[str, Any] = {}
         if callable(outputs) and _required_arguments(outputs) == 2:
-            shapes = {name: np.shape(value) for name, value in material.initial_state().items()}
-            self._shown = {
-                name: level._quadrature_function(s) for name, s in {**shapes, "stress": (3, 3)}.items()
-            }
+            state = {**material.initial_state(), "stress": np.zeros((3, 3))}
+            self._shown = {name: level._quadrature_function(np.shape(value)) for name, value in state.items()}
         with_state = (lambda u: outputs(u, self._shown)) if self._shown else outputs
         super().__init__(fem.Function(level.vector_space), load, bcs, with_state, petsc_options)
 
@@ -96,8 +97,6 @@ class PlasticProblem(FormProblem):
         )
 
     def _batched_solver(self, level: Level) -> BatchedPath:
-        if not self._material.symmetric:
-            raise Unservable("the material's tangent is not symmetric")
         if self._shown:
             raise Unservable("its outputs take the material's state")
         return BatchedPath(level, self._statement(level))
@@ -111,10 +110,19 @@ class PlasticProblem(FormProblem):
         return names if records == 1 else [name + share for name in names for share in shares]
 
     def _content(self) -> Sequence[Any]:
-        law = self._law
-        return [law.stress_source, law.initial_state, law.parameters, self._stepping, *super()._content()]
+        stepping = int(self._stepping.steps), int(self._stepping.records), float(self._stepping.rtol)
+        return [self._law.identity(), list(self._law.parameters.values()), stepping, *super()._content()]
 
     def _work(self, size: Discretisation) -> Work:
+        return Work(self._dim * size.nodes, self._seconds(size), self._least_bytes(size))
+
+    def _least_bytes(self, size: Discretisation) -> float:
+        """On the general route, which serves all large levels: the matrix, and the tangents at the points."""
+        cell_dofs = self._dim * size.cell_nodes
+        tangents = _TANGENT_COPIES * len(size.rule[1]) * self._dim**4
+        return size.cells * (_BYTES_PER_CELL_ENTRY * cell_dofs * (cell_dofs + 1) / 2 + 8 * tangents)
+
+    def _seconds(self, size: Discretisation) -> float:
         # Fitted to the batched route: a load step has about one factorisation and four iterations.
         dim, points = self._dim, len(size.rule[1])
         if size.is_simplex and size.degree == 1 and size.evaluation == "midpoint":
@@ -124,10 +132,9 @@ class PlasticProblem(FormProblem):
         cell_seconds = points * point_seconds + 1e-9 * cell_dofs**2
         step_seconds = size.cells * cell_seconds + 1.2e-9 * separator**3
         steps = max(size.load_steps or _DEFAULT_STEPS, self._stepping.records)
-        return Work(dim * size.nodes, (20 + 0.8 * steps) * step_seconds)
+        return (20 + 0.8 * steps) * step_seconds
 
 
 def _required_arguments(function: Callable[..., Any]) -> int:
-    return sum(
-        argument.default is argument.empty for argument in inspect.signature(function).parameters.values()
-    )
+    arguments = inspect.signature(function).parameters.values()
+    return sum(argument.default is argument.empty for argument in arguments)

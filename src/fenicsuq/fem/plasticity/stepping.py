@@ -18,7 +18,7 @@ class Stepping:
 
     steps: int
     records: int
-    tolerance: float
+    rtol: float
     """Of the residual's norm, relative to the forces applied."""
 
     @functools.cached_property

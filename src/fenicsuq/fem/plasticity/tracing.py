@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fenicsuq.cache import digest
 from fenicsuq.errors import InputError
 
 type Term = Symbol | float
@@ -99,6 +100,27 @@ def ancestors(terms: Iterable[Term]) -> list[Symbol]:
     return sorted(found, key=lambda symbol: symbol.number)
 
 
+def formula_digest(terms: list[Term]) -> str:
+    """Of what the terms compute, whatever the order in which it was recorded. Fingerprints hold it."""
+    digests: dict[Symbol, str] = {}
+
+    def known(term: Term) -> str:
+        # Without the last digits, in which a sine or an exponential differs between machines.
+        return digests[term] if isinstance(term, Symbol) else f"{term + 0.0:.11e}"
+
+    for symbol in ancestors(terms):
+        if symbol.operation == "input":
+            operands = list(symbol.operands)
+        elif symbol.operation == "unknown":
+            operands = []
+        else:  # a root's slope, its fourth operand, follows from its residual
+            operands = [known(term) for term in symbol.operands[:3]]
+        if symbol.operation in _COMMUTATIVE:
+            operands.sort()
+        digests[symbol] = digest(symbol.operation, operands)
+    return digest([known(term) for term in terms])
+
+
 class Trace:
     """All the symbols of one function. Equal operations give one symbol, so nothing is computed twice."""
 
@@ -159,9 +181,8 @@ class Trace:
             case "divide", _, y:
                 return (rates[0] - symbol * rates[1]) * (1 / y)
             case "power", x, y:
-                return y * x ** (y - 1) * rates[0] + (
-                    0.0 if is_same(rates[1], 0) else symbol * np.log(x) * rates[1]
-                )
+                by_exponent = 0.0 if is_same(rates[1], 0) else symbol * np.log(x) * rates[1]
+                return y * x ** (y - 1) * rates[0] + by_exponent
             case "where", condition, _, _:
                 return self.apply("where", condition, rates[1], rates[2])
             case "root", unknown, _, _, slope:
