@@ -1,3 +1,4 @@
+import gc
 from dataclasses import replace
 
 import numpy as np
@@ -26,7 +27,7 @@ def jittered_box(cell_type):
     lens = np.linalg.norm(box.midpoints - 0.5, axis=1) < 0.3
     groups = {"lens": np.flatnonzero(lens), "rock": np.flatnonzero(~lens)}
     points = box.points + moves * (box.points % 1 > 0)
-    return fq.Mesh(points, box.cells, cell_type, groups, box.facet_groups)
+    return fq.Mesh(points, box.cells, cell_type, cell_groups=groups, facet_groups=box.facet_groups)
 
 
 def rough(mesh):
@@ -100,7 +101,7 @@ def test_agglomerates_are_connected_nested_and_within_subdomains(cell_type):
 def test_coarse_spaces_commute_hold_the_constants_and_are_galerkin(cell_type, depth):
     model = flow_model(jittered_box(cell_type), ONE, rough)
     model._simulator.prepare([(0,)])
-    levels = model._simulator._coarsest[1]._coarse_levels
+    (levels,) = model._simulator.indices.levels._built.values()
     fine, labels = levels.spaces[depth], np.zeros(len(levels.spaces[depth].volumes), dtype=int)
     labels[levels._labels[depth]] = levels._labels[depth + 1]
 
@@ -182,6 +183,16 @@ def test_multilevel_agrees_with_single_level_and_says_what_its_bias_covers():
     assert "not that mesh's own discretisation error" in str(multi)
 
 
+def test_the_coarse_levels_go_with_their_model():
+    model = flow_model(jittered_box("triangle"), ONE)
+    model._simulator.prepare([(0,)])
+    built = model._simulator.indices.levels._built
+    assert len(built) == 1
+    del model
+    gc.collect()
+    assert len(built) == 0
+
+
 @pytest.mark.slow
 def test_the_mesh_spread_over_ranks_beside_whole_coarse_levels():
     script = f"""
@@ -218,4 +229,4 @@ def test_agglomerates_iterate_only_where_a_trial_converges_soon(contrast, is_ite
     monkeypatch.setattr("fenicsuq.fem.mixed.hybrid.iteration_seconds", lambda *_: 1.0)
     model = flow_model(jittered_box("triangle"), SMOOTH, lambda mesh: rough(mesh) ** (contrast / 3))
     assert np.isfinite(on_all_levels(model)).all()
-    assert (model._simulator._stage((1,)).solver.hybrid.iterations > 0) == is_iterative
+    assert (model._simulator.stage((1,)).solver.hybrid.iterations > 0) == is_iterative

@@ -28,9 +28,8 @@ def distorted_box(cell_type, count=3):
         "west": np.flatnonzero(box.midpoints[:, 0] < 0.5),
         "east": np.flatnonzero(box.midpoints[:, 0] >= 0.5),
     }
-    return fq.Mesh(
-        points[order], new[cells], cell_type, halves, {n: new[f] for n, f in box.facet_groups.items()}
-    )
+    sides = {name: new[facets] for name, facets in box.facet_groups.items()}
+    return fq.Mesh(points[order], new[cells], cell_type, cell_groups=halves, facet_groups=sides)
 
 
 def darcy(
@@ -62,8 +61,8 @@ def batch_of(model, samples=3):
 
 def assembled_solution(model, values, row):
     """From DOLFINx's assembly of the user's forms, and SuperLU."""
-    level, problem, _ = model._simulator._coarsest
-    level._assign(values, row)
+    level, problem, _ = model._simulator.stages.coarsest
+    level._fields.assign(values, row)
     walls = np.setdiff1d(
         level._dolfinx.facets("boundary"), np.r_[*map(level._dolfinx.facets, ("left", "right"))]
     )
@@ -76,7 +75,7 @@ def assembled_solution(model, values, row):
 
 
 def check_against_assembly(model):
-    solver, (values,) = model._simulator._stage((0,)).solver, model._simulator._draw([(0,)], batch_of(model))
+    solver, (values,) = model._simulator.stage((0,)).solver, model._simulator.draw([(0,)], batch_of(model))
     expected = np.column_stack([assembled_solution(model, values, row) for row in range(3)])
     for method in ("direct", "iterative"):
         solver.hybrid = HybridSolver(solver.hybrid.system, 1e-12, method)
@@ -131,7 +130,7 @@ def test_other_permeabilities(options):
 
 def test_mass_is_conserved_in_every_cell():
     model = darcy(distorted_box("triangle", 4))
-    stage, (values,) = model._simulator._stage((2,)), model._simulator._draw([(2,)], batch_of(model, 1))
+    stage, (values,) = model._simulator.stage((2,)), model._simulator.draw([(2,)], batch_of(model, 1))
     level, flux = stage.level, stage.solver.solution(values)["flux"]
     cell = ufl.TestFunction(level.function_space(("DG", 0)))
     imbalance = fem.assemble_vector(level.compile((ufl.div(flux) - level.x[0]) * cell * level.dx)).array
@@ -143,8 +142,8 @@ def test_iterations_stay_level_under_refinement(cell_type, most):
     model, counts = darcy(distorted_box(cell_type, 6 if cell_type == "hexahedron" else 3)), []
     for index in [(1,), (2,)]:
         solver, (values,) = (
-            model._simulator._stage(index).solver,
-            model._simulator._draw([index], batch_of(model, 1)),
+            model._simulator.stage(index).solver,
+            model._simulator.draw([index], batch_of(model, 1)),
         )
         solver.hybrid = HybridSolver(solver.hybrid.system, method="iterative")
         solver.dofs(values, 1)
@@ -156,7 +155,7 @@ def test_iterations_stay_level_under_refinement(cell_type, most):
 @pytest.mark.parametrize("value", [-1.0, 0.0, np.nan])
 def test_a_senseless_permeability_fails_its_sample_alone(method, value):
     model = darcy(distorted_box("triangle", 4))
-    solver = model._simulator._stage((0,)).solver
+    solver = model._simulator.stage((0,)).solver
     solver.hybrid = HybridSolver(solver.hybrid.system, method=method)
     k = np.ones((3, 32, 1))
     k[1, :20] = value
@@ -175,10 +174,33 @@ model = tests["darcy"](tests["distorted_box"]("tetrahedron"))
 batch = tests["batch_of"](model)
 evaluate = model._simulator.evaluate
 alone, together = (evaluate([(1,), (0,)], replace(batch, comm=comm)) for comm in (None, MPI.COMM_WORLD))
-assert model._simulator._stage((1,), MPI.COMM_WORLD).solver.hybrid.iterations > 0
+assert model._simulator.stage((1,), MPI.COMM_WORLD).solver.hybrid.iterations > 0
 np.testing.assert_allclose(together, alone, rtol=1e-7)
 """
     run_python("-c", script, ranks=2)
+
+
+def outflow(open_boundary, load):
+    """Of the unit square with a permeability of one."""
+
+    @fq.ufl_model(fq.h_hierarchy(fq.box_mesh((0, 0), (1, 1), (2, 2)), 1))
+    def model(level):
+        (u, p), (v, q) = ufl.TrialFunctions(level.mixed_space), ufl.TestFunctions(level.mixed_space)
+        return fq.MixedProblem(
+            (ufl.inner(u, v) - p * ufl.div(v) - q * ufl.div(u)) * level.dx,
+            -(ufl.dot(v, level.normal) if load == "pressure" else q) * level.ds("left"),
+            open_boundary=open_boundary,
+            outputs=lambda u, p: {"flux": ufl.dot(u, level.normal) * level.ds("right")},
+        )
+
+    return model._simulator.evaluate([(0,)], Batch(np.zeros((1, 0)))).item()
+
+
+def test_a_closed_boundary_may_have_a_source_but_no_pressure():
+    assert outflow("right", "source") == pytest.approx(1)
+    assert outflow("boundary", "pressure") > 0
+    with pytest.raises(fq.InputError, match="'left', which is closed"):
+        outflow("right", "pressure")
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,9 @@ from fenicsuq.fem.agglomeration.space import Space
 from fenicsuq.fem.meshes.topology import Numbers
 from fenicsuq.model import Array
 
+type Reading = tuple[Hashable, Numbers, Array, Array]
+"""A term's key, some outputs, and their factors of the fluxes (outputs, functions) and of (pressure, 1)."""
+
 _DIVERGENCE_ERROR = 1e-13
 
 
@@ -25,7 +28,9 @@ class Agglomerate:
     def __init__(
         self, fine: Space, faces: Faces, label: int, cells: Numbers, energy: Array, first_bubble: int
     ):
-        self._fine, self._cells, self._energy = fine, cells, energy[cells]
+        self._fine = fine
+        self._cells = cells
+        self._energy = energy[cells]
         self._coupling = fine.system.coupling[cells]
         self._shares = fine.volumes[cells] / fine.volumes[cells].sum()
         dofs = fine.system.dofs[cells, :-1]
@@ -44,11 +49,11 @@ class Agglomerate:
         bubbles, self.bubble_constants = self._bubbles(constants - extended[..., len(dofs) :], constants)
 
         count = bubbles.shape[2]
-        self._functions = np.concatenate(
-            [extended[..., : len(dofs)], bubbles], axis=2
-        )  # (cells, n, functions)
+        # (cells, n, functions)
+        self._functions = np.concatenate([extended[..., : len(dofs)], bubbles], axis=2)
         self.dofs = np.append(dofs, first_bubble + np.arange(count))
-        self.signs, self.coupling = np.append(signs, np.ones(count)), np.append(coupling, np.zeros(count))
+        self.signs = np.append(signs, np.ones(count))
+        self.coupling = np.append(coupling, np.zeros(count))
 
     def _traces(self, faces: Faces, label: int) -> tuple[Array, Numbers, Array, Array]:
         """The outward traces (fine dofs, traces), with their numbers, signs and coupling to the pressure."""
@@ -57,10 +62,8 @@ class Agglomerate:
         entry, column = np.nonzero(faces.coarse_dofs[rows] >= 0)
         dofs, place = np.unique(faces.coarse_dofs[rows[entry], column], return_inverse=True)
         signs, coupling = np.empty((2, len(dofs)))
-        signs[place], coupling[place] = (
-            np.where(faces.first[rows[entry]] == label, 1, -1),
-            -1.0 * (column == 0),
-        )
+        signs[place] = np.where(faces.first[rows[entry]] == label, 1, -1)
+        coupling[place] = -1.0 * (column == 0)
         traces = np.zeros((len(self._fine_dofs), len(dofs)))
         traces[outer[entry], place] = faces.traces[rows[entry], column] * signs[place]
         return traces, dofs, signs, coupling
@@ -105,9 +108,8 @@ class Agglomerate:
         rough = np.abs(missing[1:]).max(axis=0, initial=0) > _DIVERGENCE_ERROR * size
         if rough.any():
             rhs = np.vstack([np.zeros((gather.shape[0], rough.sum())), missing[1:, rough] * row_scale])
-            fluxes[..., rough] += (gather.T @ factors.solve(rhs)[: gather.shape[0]]).reshape(
-                *forces.shape[:2], -1
-            )
+            correction = gather.T @ factors.solve(rhs)[: gather.shape[0]]
+            fluxes[..., rough] += correction.reshape(*forces.shape[:2], -1)
         return fluxes
 
     def _bubbles(self, missing: Array, constants: Array) -> tuple[Array, Array]:
@@ -128,8 +130,7 @@ class Agglomerate:
     def load(self, term: Array, tests: Array | None = None) -> Array:
         return np.tensordot(term[self._cells, :-1], self._functions if tests is None else tests, 2)
 
-    def readings(self) -> list[tuple[Hashable, Numbers, Array, Array]]:
-        """Key, outputs, and their factors of the fluxes (outputs, functions) and of (pressure, 1)."""
+    def readings(self) -> list[Reading]:
         found = []
         for key, readings in self._fine.readings.items():
             rows, cells = readings.rows_in(self._cells)
@@ -145,9 +146,7 @@ class Agglomerate:
                 found += self._pressure_detail(outputs[reads_pressure], factors[reads_pressure, :, -2].T)
         return found
 
-    def _pressure_detail(
-        self, outputs: Numbers, of_cells: Array
-    ) -> list[tuple[Hashable, Numbers, Array, Array]]:
+    def _pressure_detail(self, outputs: Numbers, of_cells: Array) -> list[Reading]:
         """What the fine pressures, read with the factors `of_cells`, differ from their mean.
 
         Darcy's law, tested with a flux z whose divergence is those factors, gives it as z (load - mass u).
@@ -155,12 +154,9 @@ class Agglomerate:
         sources = of_cells - np.outer(self._shares, of_cells.sum(axis=0))
         tests = self._solve(np.zeros((*self._coupling.shape, len(outputs))), sources)
         system, none = self._fine.system, np.zeros((len(outputs), len(self.dofs)))
-        found = [
-            (key, outputs, -self.mass(term, tests), np.zeros((len(outputs), 2)))
-            for key, term in system.mass.items()
-        ]
-        found += [
-            (key, outputs, none, np.outer(self.load(term, tests), (0, 1)))
-            for key, term in system.loads.items()
-        ]
+        found: list[Reading] = []
+        for key, term in system.mass.items():
+            found.append((key, outputs, -self.mass(term, tests), np.zeros((len(outputs), 2))))
+        for key, term in system.loads.items():
+            found.append((key, outputs, none, np.outer(self.load(term, tests), (0, 1))))
         return [entry for entry in found if entry[2].any() or entry[3].any()]

@@ -24,9 +24,8 @@ def coarsen(fine: Space, labels: Numbers, energy: Array) -> Space:
     fluxes = int(faces.coarse_dofs.max()) + 1
     local: dict[Any, list] = defaultdict(list)
     readings: dict[Any, list] = defaultdict(list)
-    for label, cells in enumerate(
-        np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
-    ):
+    members = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+    for label, cells in enumerate(members):
         agglomerate = Agglomerate(fine, faces, label, cells, energy, fluxes)
         fluxes += len(agglomerate.bubble_constants)
         for name in ("dofs", "signs", "coupling", "bubble_constants"):
@@ -36,24 +35,23 @@ def coarsen(fine: Space, labels: Numbers, energy: Array) -> Space:
         for key, term in system.loads.items():
             local["load", key].append(agglomerate.load(term))
         for key, outputs, of_fluxes, rest in agglomerate.readings():
-            readings[key] += [
-                (output, label, *row) for output, *row in zip(outputs, of_fluxes, rest, strict=True)
-            ]
+            for output, *factors in zip(outputs, of_fluxes, rest, strict=True):
+                readings[key].append((output, label, *factors))
 
     count, n = int(labels.max()) + 1, max(map(len, local["dofs"]))
     projection, closed, marks = _on_faces(fine, faces, fluxes + count)
     coarse = CellSystem(
-        system.dim,
-        np.column_stack([_padded(local["dofs"], n, -1), fluxes + np.arange(count)]),
-        np.column_stack([_padded(local["signs"], n), np.ones(count)]),
-        closed,
-        _padded(local["coupling"], n),
-        {key: _padded(local["mass", key], n) for key in system.mass},
-        {
+        dim=system.dim,
+        dofs=np.column_stack([_padded(local["dofs"], n, -1), fluxes + np.arange(count)]),
+        signs=np.column_stack([_padded(local["signs"], n), np.ones(count)]),
+        closed=closed,
+        coupling=_padded(local["coupling"], n),
+        mass={key: _padded(local["mass", key], n) for key in system.mass},
+        loads={
             key: np.column_stack([_padded(local["load", key], n), np.bincount(labels, term[:, -1])])
             for key, term in system.loads.items()
         },
-        {key: np.bincount(labels, term) for key, term in system.storage.items()},
+        storage={key: np.bincount(labels, term) for key, term in system.storage.items()},
     )
     constants = projection @ fine.constants
     constants[faces.coarse_dofs.max() + 1 : fluxes] = np.concatenate(local["bubble_constants"])

@@ -4,22 +4,23 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from fenicsuq.errors import InputError, require_count
 from fenicsuq.fem.agglomeration.levels import CoarseLevels
 from fenicsuq.fem.agglomeration.partition import agglomerate, cell_graph, contract
-from fenicsuq.fem.discretisation import Discretisation
 from fenicsuq.fem.hierarchy import Hierarchy, h_hierarchy
-from fenicsuq.fem.level import Level
+from fenicsuq.fem.levels.discretisation import Discretisation
+from fenicsuq.fem.levels.level import Level
 from fenicsuq.fem.meshes.mesh import Mesh
 from fenicsuq.fem.meshes.topology import Numbers
 from fenicsuq.fem.mixed.problem import MixedProblem
 from fenicsuq.fem.mixed.work import solve_seconds
 from fenicsuq.fem.problem import Problem, Solver, Work
 from fenicsuq.fields.field import Sites
-from fenicsuq.fields.region import Cells, cell_extents
+from fenicsuq.fields.region import cell_extents, part_of
 from fenicsuq.model import Index
 
 # An agglomerate has several times the fluxes of a cell, so a first level must be far coarser to pay.
@@ -43,18 +44,14 @@ def agglomerated_hierarchy(
     are 256, 8, 8, ... in 3D and 16, 4, 4, ... in 2D: smaller where the mesh has too few cells, and with the
     first doubled for a very large one.
     """
-    fine = h_hierarchy(mesh, 1, evaluation="midpoint").sizes[0,]
+    fine = h_hierarchy(mesh, 1, evaluation="midpoint")._sizes[0,]
     require_count("levels", levels)
     if mesh.dim == 1:
         raise InputError("agglomeration needs a mesh in 2D or 3D")
-    room = math.log(len(mesh.cells) / _FEWEST_AGGLOMERATES)
-    if (levels - 1) * math.log(2) > max(room, 0):
+    if levels - 1 > max(math.log2(len(mesh.cells) / _FEWEST_AGGLOMERATES), 0):
         raise InputError(f"a mesh of {len(mesh.cells)} cells is too small for {levels} levels; ask for fewer")
     if factors is None:
-        first = _FIRST_FACTOR[mesh.dim] * (2 if len(mesh.cells) > _LARGE_MESH else 1)
-        # In doublings beyond the first, which every level keeps.
-        extra = np.log([first, *[2**mesh.dim] * levels][: levels - 1]) - math.log(2)
-        factors = list(2 * np.exp(extra * min(1, (room - (levels - 1) * math.log(2)) / max(extra.sum(), 1))))
+        factors = _default_factors(mesh, levels - 1)
     elif (
         np.shape(factors) != (levels - 1,)
         or not all(f >= 2 for f in factors)
@@ -69,6 +66,14 @@ def agglomerated_hierarchy(
     return AgglomeratedHierarchy(sizes, ("mesh",), ("agglomerated", counts), True, (_NOTE,), counts)
 
 
+def _default_factors(mesh: Mesh, count: int) -> list[float]:
+    """Each is at least 2. What they want beyond that shrinks alike until the mesh has room for it."""
+    first = _FIRST_FACTOR[mesh.dim] * (2 if len(mesh.cells) > _LARGE_MESH else 1)
+    wanted = np.log2([first, *[2**mesh.dim] * count][:count]) - 1  # in doublings
+    room = math.log2(len(mesh.cells) / _FEWEST_AGGLOMERATES) - count
+    return list(2 ** (1 + wanted * min(1, room / max(wanted.sum(), 1))))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class AgglomeratedHierarchy(Hierarchy):
     """A level's depth is how many times the mesh is agglomerated for it."""
@@ -78,7 +83,7 @@ class AgglomeratedHierarchy(Hierarchy):
 
     @property
     def _mesh(self) -> Mesh:
-        return self.sizes[0,].base
+        return self._sizes[0,].base
 
     def _depth(self, index: Index) -> int:
         return len(self._counts) - 1 - index[0]
@@ -93,6 +98,11 @@ class AgglomeratedHierarchy(Hierarchy):
             labels.append(groups[labels[-1]])
         return labels
 
+    @cached_property
+    def _built(self) -> WeakKeyDictionary[Problem, CoarseLevels]:
+        """Many models may share a hierarchy. Each one's levels go when it does."""
+        return WeakKeyDictionary()
+
     def _is_shared(self, index: Index) -> bool:
         return self._depth(index) == 0
 
@@ -101,9 +111,9 @@ class AgglomeratedHierarchy(Hierarchy):
             raise InputError("an agglomerated hierarchy serves a MixedProblem only")
         if level.comm.size > 1:
             return problem._solver(level, "batched")
-        if problem._coarse_levels is None:
-            problem._coarse_levels = CoarseLevels(level, problem)
-        depth, levels = self._depth(index), problem._coarse_levels
+        if problem not in self._built:
+            self._built[problem] = CoarseLevels(level, problem._solver(level, "batched"))
+        depth, levels = self._depth(index), self._built[problem]
         return levels.solver(self._labels[1 : depth + 1]) if depth else levels.fine
 
     def _sites(self, index: Index, level: Level, subdomain: str | None) -> Sites | None:
@@ -115,7 +125,7 @@ class AgglomeratedHierarchy(Hierarchy):
         volumes = mesh.volumes[rows]
         moments = [np.bincount(groups, volumes * x) for x in mesh.midpoints[rows].T]
         centroids = np.column_stack(moments) / np.bincount(groups, volumes)[:, None]
-        cells = mesh if subdomain is None else Cells(mesh.points, mesh.cells[rows], mesh.cell_type)
+        cells = part_of(mesh, subdomain)
         # An SPDE's grid of a third of the agglomerates' width costs little and follows their outlines.
         width = (volumes.sum() / len(centroids)) ** (1 / mesh.dim)
         spacing = np.maximum(width / 3, cell_extents(mesh).mean(axis=0))
@@ -126,7 +136,7 @@ class AgglomeratedHierarchy(Hierarchy):
         if depth == 0:
             return super()._work(index, problem)
         cells, fluxes = self._counts[depth], _TYPICAL_FLUXES[dim]
-        built = getattr(getattr(problem, "_coarse_levels", None), "spaces", ())
+        built = self._built[problem].spaces if problem in self._built else []
         unknowns = built[depth].system.size if depth < len(built) else cells * (1 + fluxes // 2)
         return Work(unknowns, solve_seconds(cells, fluxes, dim))
 

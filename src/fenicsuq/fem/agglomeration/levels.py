@@ -3,17 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
 
 from fenicsuq.errors import InputError
 from fenicsuq.fem.agglomeration.coarsening import coarsen
 from fenicsuq.fem.agglomeration.partition import facet_marks
 from fenicsuq.fem.agglomeration.space import Readings, Space
-from fenicsuq.fem.coefficients import Values
-from fenicsuq.fem.level import Level
+from fenicsuq.fem.expressions.symbolic import Unservable
+from fenicsuq.fem.levels.coefficients import Values
+from fenicsuq.fem.levels.level import Level
 from fenicsuq.fem.meshes.topology import Numbers
 from fenicsuq.fem.mixed.hybrid import HybridSolver
-from fenicsuq.fem.mixed.problem import MixedProblem, MixedSolver
+from fenicsuq.fem.mixed.solver import MixedSolver
 from fenicsuq.fem.mixed.system import weighted_sum
 from fenicsuq.model import Array
 
@@ -26,9 +26,9 @@ class CoarseLevels:
     A level is given by its labels: for each cell of the mesh, the cell of that level that holds it.
     """
 
-    def __init__(self, level: Level, problem: MixedProblem):
-        self._level, self._rtol = level, problem._rtol
-        self.fine = problem._solver(level, "batched")
+    def __init__(self, level: Level, fine: MixedSolver):
+        self._level = level
+        self.fine = fine
         self.spaces: list[Space] = []
         self._labels = [np.argsort(level._cell_numbers)]
 
@@ -39,9 +39,8 @@ class CoarseLevels:
         for coarse in labels[len(self.spaces) - 1 :]:
             self._add(coarse)
         space = self.spaces[len(labels)]
-        return CoarseSolver(
-            self.fine, HybridSolver(space.system, self._rtol), space, self._covered(labels[-1])
-        )
+        hybrid = HybridSolver(space.system, self.fine.rtol)
+        return CoarseSolver(self.fine, hybrid, space, self._covered(labels[-1]))
 
     def _covered(self, labels: Numbers) -> dict[str, np.ndarray]:
         """For each field on a subdomain, which cells of a level it covers."""
@@ -56,24 +55,21 @@ class CoarseLevels:
 
     def _finest(self) -> Space:
         mesh, order = self._level._size.mesh, self._level._cell_numbers
-        system, outputs = self.fine.hybrid.system, self.fine.outputs
-        for name in outputs._given.keys() - outputs._matrices.keys():
-            raise InputError(
-                f"on agglomerates the output {name!r} must be linear in u and p and hold no field"
-            )
+        system = self.fine.hybrid.system
+        try:
+            matrix = self.fine.outputs.matrix()
+        except Unservable as reason:
+            raise InputError(f"on agglomerates {reason}") from None
         if np.ptp(system.coupling) > 1e-9 * np.abs(system.coupling).max():
             raise InputError("on agglomerates the term p * div(v) cannot have a factor that varies in space")
-        matrix = scipy.sparse.vstack([outputs._matrices[name] for name in outputs._given])
 
         facets, dofs = mesh._topology.cell_facets[order], system.dofs[:, :-1]
-        signs = (
-            np.where(mesh._topology.facet_cells[facets, 0] == order[:, None], 1, -1) * system.signs[:, :-1]
-        )
-        constants, marks = np.zeros((system.size, mesh.dim)), np.full(system.size, -1)
-        constants[dofs], marks[dofs] = (
-            signs[..., None] * mesh._facet_vectors()[facets],
-            facet_marks(mesh)[facets],
-        )
+        is_first_cell = mesh._topology.facet_cells[facets, 0] == order[:, None]
+        signs = np.where(is_first_cell, 1, -1) * system.signs[:, :-1]
+        constants = np.zeros((system.size, mesh.dim))
+        constants[dofs] = signs[..., None] * mesh._facet_vectors()[facets]
+        marks = np.full(system.size, -1)
+        marks[dofs] = facet_marks(mesh)[facets]
         readings = Readings.of_matrix(matrix, system)
         flows = self._flows(readings, matrix.shape[0])
         return Space(system, mesh.volumes[order], marks, constants, flows, {None: readings}, matrix.shape[0])
@@ -97,9 +93,8 @@ class CoarseLevels:
         cells, n = system.coupling.shape
         groups = np.empty(cells, dtype=np.int64)
         groups[self._labels[-1]] = labels
-        energy = weighted_sum(
-            system.mass, self.fine.weights(self._medians(self._labels[-1])), (cells, n, n, 1)
-        )
+        at_medians = self.fine.weights(self._medians(self._labels[-1]))
+        energy = weighted_sum(system.mass, at_medians, (cells, n, n, 1))
         self.spaces.append(coarsen(self.spaces[-1], groups, energy[..., 0]))
         self._labels.append(labels)
 

@@ -1,9 +1,11 @@
 """Grouping cells into connected, compact agglomerates."""
 
 import ctypes
+from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
 from fenicsuq.errors import InputError
@@ -80,25 +82,14 @@ def _partition(graph: Graph, count: int) -> Numbers:
     metis.METIS_SetDefaultOptions(options.ctypes)
     index = np.int64 if options[-1] else np.int32  # as wide as the defaults that it wrote
     weights = np.clip(np.rint(10 * graph.data / graph.data.mean()), 1, 100)
-    nodes, constraints, starts, neighbours, weights, wanted, cut, parts = (
-        np.array(values, dtype=index, ndmin=1)
-        for values in (graph.shape[0], 1, graph.indptr, graph.indices, weights, count, 0, graph.indptr[1:])
-    )
-    arguments = (
-        nodes,
-        constraints,
-        starts,
-        neighbours,
-        None,
-        None,
-        weights,
-        wanted,
-        None,
-        None,
-        None,
-        cut,
-        parts,
-    )
-    if metis.METIS_PartGraphKway(*(None if a is None else a.ctypes for a in arguments)) != _METIS_OK:
+    parts = np.empty(graph.shape[0], dtype=index)
+
+    def pointer(values: ArrayLike) -> Any:
+        return np.array(values, dtype=index, ndmin=1).ctypes
+
+    nodes = pointer(graph.shape[0]), pointer(1)  # with one constraint on their balance
+    edges = pointer(graph.indptr), pointer(graph.indices), None, None, pointer(weights)
+    request = pointer(count), None, None, None  # equal parts, and the default options
+    if metis.METIS_PartGraphKway(*nodes, *edges, *request, pointer(0), parts.ctypes) != _METIS_OK:
         raise RuntimeError("METIS could not partition the mesh")
     return parts.astype(np.int64)

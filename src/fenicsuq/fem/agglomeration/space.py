@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from fenicsuq.fem.meshes.topology import Numbers
-from fenicsuq.fem.mixed.system import CellSystem, Terms
+from fenicsuq.fem.mixed.system import CellSystem, Keyed
 from fenicsuq.model import Array
 
 
@@ -81,7 +81,7 @@ class Space:
             )
         return matrices
 
-    def outputs(self, solutions: Array, weights: Terms) -> Array:
+    def outputs(self, solutions: Array, weights: Keyed) -> Array:
         """(outputs, samples) from solutions (dofs, samples) and the weights that they belong to."""
         total = np.zeros((self.output_count, solutions.shape[1]))
         for key, readings in self.readings.items():

@@ -11,7 +11,7 @@ from fenicsuq.errors import InputError
 from fenicsuq.fem.mixed.condensation import Condensed, condense
 from fenicsuq.fem.mixed.direct import Cholesky
 from fenicsuq.fem.mixed.iterative import TwoPointCG
-from fenicsuq.fem.mixed.system import CellSystem, Terms, support, weighted_sum
+from fenicsuq.fem.mixed.system import CellSystem, Keyed, support, weighted_sum
 from fenicsuq.fem.mixed.work import (
     direct_seconds,
     iteration_seconds,
@@ -28,10 +28,10 @@ _VALUES_AT_A_TIME = 100_000
 class HybridSolver:
     """Solves a `CellSystem` for many weights. `method` is "direct", "iterative" or None for the faster.
 
-    `tolerance` bounds the iteration's relative error in energy.
+    `rtol` bounds the iteration's relative error in energy.
     """
 
-    def __init__(self, system: CellSystem, tolerance: float = 1e-8, method: str | None = None):
+    def __init__(self, system: CellSystem, rtol: float = 1e-8, method: str | None = None):
         present, fluxes = system.dofs >= 0, system.dofs[:, :-1]
         here = np.bincount(system.dofs[present], minlength=system.size)
         sharers = system.ranks.add_up(here.astype(float))
@@ -42,18 +42,15 @@ class HybridSolver:
         self._is_open = present[:, :-1] & ~system.closed[fluxes]
         outlets = self._is_open & (multipliers < 0) & (system.coupling != 0)
         if not system.storage and system.ranks.total(int(outlets.sum())) == 0:
-            raise InputError(
-                "with no flow through the boundary the pressure is not unique; give open_boundary"
-            )
+            raise InputError("within a closed boundary the pressure is not unique; give open_boundary")
 
         self._to_multipliers = _incidence(multipliers, len(shared), np.ones(fluxes.shape))
         # A flux is the mean of its two cells' values, which agree to the tolerance.
-        self._to_dofs = _incidence(
-            system.dofs, system.size, system.signs / np.maximum(sharers[system.dofs], 1)
-        )
+        shares = system.signs / np.maximum(sharers[system.dofs], 1)
+        self._to_dofs = _incidence(system.dofs, system.size, shares)
         self.replace_system(system)
         direct = partial(Cholesky, multipliers, len(shared))
-        iterative = partial(TwoPointCG, system, multipliers, shared, here[shared] == 1, tolerance)
+        iterative = partial(TwoPointCG, system, multipliers, shared, here[shared] == 1, rtol)
         self._solver: Cholesky | TwoPointCG
         if method is None and system.ranks.comm is None:
             self._solver = self._faster(direct, iterative, (multipliers >= 0).sum(axis=1))
@@ -95,7 +92,7 @@ class HybridSolver:
             self._unscaled = condense(mass, system.coupling, storage, self._is_open)
 
     def solve(
-        self, weights: Terms, samples: int, start: Array | None = None, loads: Terms | None = None
+        self, weights: Keyed, samples: int, start: Array | None = None, loads: Keyed | None = None
     ) -> Array:
         """All dofs, (dofs, samples), for weights that broadcast to (cells, samples). NaN marks a failure.
 
@@ -111,16 +108,15 @@ class HybridSolver:
             part, count = slice(first, first + step), min(step, samples - first)
             these = {key: weight[:, part] for key, weight in weights.items()}
             load = weighted_sum(loads or system.loads, these, (*shape, count))
+            guess = None if start is None else start[:, part]
             with np.errstate(all="ignore"):  # a permeability of zero or infinity ends as NaN
-                local = self._solve_cells(
-                    *self._cells(these, count), load, None if start is None else start[:, part]
-                )
+                local = self._solve_cells(*self._cells(these, count), load, guess)
             solutions[:, part] = self._to_dofs @ local.reshape(-1, count)
         for solution in solutions.T if system.ranks.comm is not None else ():
             system.ranks.add_up(solution)
         return solutions
 
-    def _cells(self, weights: Terms, samples: int) -> tuple[Condensed, Array]:
+    def _cells(self, weights: Keyed, samples: int) -> tuple[Condensed, Array]:
         """Local inverses, and what their mass matrices are still to be divided by, (cells, samples)."""
         system, (cells, n) = self.system, self.system.coupling.shape
         scale = np.ones((cells, samples))

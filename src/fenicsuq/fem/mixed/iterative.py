@@ -5,7 +5,6 @@ facets leaves the two-point flux scheme, an M-matrix on which classical multigri
 network is the preconditioner. On boxes it is within a factor 3 of the system, whatever the permeability.
 """
 
-import numba
 import numpy as np
 import scipy.sparse
 
@@ -13,6 +12,7 @@ from fenicsuq.errors import InputError, require_positive
 from fenicsuq.fem.mixed.condensation import Condensed
 from fenicsuq.fem.mixed.multigrid import Cycle, multigrid_cycle
 from fenicsuq.fem.mixed.system import CellSystem
+from fenicsuq.jit import cached_jit
 from fenicsuq.model import Array
 
 _MOST_ITERATIONS = 5000
@@ -24,7 +24,7 @@ def require_rtol(rtol: float) -> None:
         raise InputError(f"rtol must lie between 1e-14 and 1, not {rtol}")
 
 
-@numba.njit(cache=True)
+@cached_jit()
 def _multiply(
     matrices: Array, scale: Array, numbers: np.ndarray, x: Array, product: Array, lanes: tuple
 ) -> None:
@@ -42,7 +42,7 @@ def _multiply(
                 product[np.uint32(numbers[cell, i])] += scale[cell] * total
 
 
-@numba.njit(cache=True)
+@cached_jit()
 def _advance(x: Array, residual: Array, step: float, direction: Array, product: Array) -> None:
     for i in range(len(x)):
         x[i] += step * direction[i]
@@ -64,14 +64,12 @@ class TwoPointCG:
         multipliers: np.ndarray,
         dofs: np.ndarray,
         is_split: np.ndarray,
-        tolerance: float,
+        rtol: float,
     ):
-        self._ranks, self._numbers, self._size, self._tolerance = (
-            system.ranks,
-            multipliers,
-            len(dofs),
-            tolerance,
-        )
+        self._ranks = system.ranks
+        self._numbers = multipliers
+        self._size = len(dofs)
+        self._rtol = rtol
         self._lanes = (0,) * multipliers.shape[1] if multipliers.shape[1] <= 6 else ()
         self._split = np.flatnonzero(is_split)
         self._split_dofs = dofs[self._split]
@@ -133,9 +131,8 @@ class TwoPointCG:
         self._resistance = np.empty(self._size)
         self._resistance[self._shared] = resistance = 1 / (here + there)
         shares = -coupling * here * resistance
-        self._restriction = scipy.sparse.csr_array(
-            (shares, self._shared, self._starts), (len(conductance), self._size)
-        )
+        shape = len(conductance), self._size
+        self._restriction = scipy.sparse.csr_array((shares, self._shared, self._starts), shape)
 
         conductance[self._is_shared] = here * there * resistance
         diagonal = np.einsum("ci,ci,ci->c", conductance, cells.coupling, cells.coupling) + cells.storage
@@ -159,19 +156,14 @@ class TwoPointCG:
     def _iterate(self, residual: Array, start: Array | None) -> Array:
         x, product = np.zeros(self._size) if start is None else start, np.empty(self._size)
         direction = self._precondition(residual)
-        goal = self._tolerance**2 * self._dot(residual, direction)
+        goal = self._rtol**2 * self._dot(residual, direction)
         if start is not None:
             residual -= self._apply(x, product)
             direction = self._precondition(residual)
         energy, self.iterations = self._dot(residual, direction), 0
         while energy > goal and self.iterations < self._most_iterations:
-            _advance(
-                x,
-                residual,
-                energy / self._dot(direction, self._apply(direction, product)),
-                direction,
-                product,
-            )
+            step = energy / self._dot(direction, self._apply(direction, product))
+            _advance(x, residual, step, direction, product)
             correction = self._precondition(residual)
             energy, last = self._dot(residual, correction), energy
             direction *= energy / last

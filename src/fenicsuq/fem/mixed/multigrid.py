@@ -4,11 +4,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numba
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
+from fenicsuq.jit import cached_jit
 from fenicsuq.model import Array
 
 type Cycle = Callable[[Array], Array]
@@ -80,7 +80,7 @@ class _GaussSeidel:
         return _backward(*self._arrays, x, rhs.copy())
 
 
-@numba.njit(cache=True)
+@cached_jit()
 def _lower_triangle(starts: np.ndarray, columns: np.ndarray, values: Array) -> tuple[np.ndarray, ...]:
     count = 0
     for row in range(len(starts) - 1):
@@ -97,7 +97,7 @@ def _lower_triangle(starts: np.ndarray, columns: np.ndarray, values: Array) -> t
     return lower
 
 
-@numba.njit(cache=True)
+@cached_jit()
 def _forward(
     starts: np.ndarray, columns: np.ndarray, values: Array, inverse: Array, rhs: Array
 ) -> tuple[Array, Array]:
@@ -112,7 +112,7 @@ def _forward(
     return x, residual
 
 
-@numba.njit(cache=True)
+@cached_jit()
 def _backward(
     starts: np.ndarray, columns: np.ndarray, values: Array, inverse: Array, x: Array, rhs: Array
 ) -> Array:

@@ -7,10 +7,10 @@ import ufl
 from ufl.classes import ConstantValue, MultiIndex
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from fenicsuq.fem.level import Level
-from fenicsuq.fem.loads import split_load
-from fenicsuq.fem.points import Terms
-from fenicsuq.fem.symbolic import Unservable, in_scalars, product, separate
+from fenicsuq.fem.expressions.loads import split_load
+from fenicsuq.fem.expressions.points import Sum
+from fenicsuq.fem.expressions.symbolic import Unservable, in_scalars, product, separate
+from fenicsuq.fem.levels.level import Level
 
 
 class SeparatedForms:
@@ -21,10 +21,10 @@ class SeparatedForms:
         self.weights: list[Any] = []
         self.bilinear = self._form_terms(bilinear)
         form, points = split_load(load)
-        self.linear = {key: Terms([term]) for key, term in self._form_terms(form).items()}
+        self.linear = {key: Sum(term) for key, term in self._form_terms(form).items()}
         for point in points:
             for key, fixed in self._terms(point.expression):
-                self.linear.setdefault(key, Terms()).append(replace(point, expression=fixed))
+                self.linear[key] = Sum(self.linear.get(key, Sum()), replace(point, expression=fixed))
 
     def _form_terms(self, form: Any) -> dict[Any, Any]:
         integrals: dict[Any, list] = {}
@@ -34,7 +34,7 @@ class SeparatedForms:
         return {key: ufl.Form(parts) for key, parts in integrals.items()}
 
     def _terms(self, expression: Any) -> list[tuple[int | None, Any]]:
-        fields = [self._level._fields[name] for name in self._level._random_in(expression)]
+        fields = [self._level._fields[name] for name in self._level._fields.random_in(expression)]
         if not fields:
             return [(None, expression)]
         if any(field.is_pointwise for field in fields):

@@ -9,8 +9,8 @@ import numpy as np
 import ufl
 
 from fenicsuq.errors import InputError
-from fenicsuq.fem.discretisation import Discretisation
-from fenicsuq.fem.level import Level
+from fenicsuq.fem.levels.discretisation import Discretisation
+from fenicsuq.fem.levels.level import Level
 from fenicsuq.fem.meshes.mesh import box_mesh
 from fenicsuq.fem.mixed.hybrid import HybridSolver
 from fenicsuq.fem.mixed.iterative import require_rtol

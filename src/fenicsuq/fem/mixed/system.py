@@ -9,7 +9,7 @@ import numpy as np
 
 from fenicsuq.model import Array
 
-type Terms = Mapping[Hashable, Array]
+type Keyed = Mapping[Hashable, Array]
 """Arrays to be summed with cell-wise weights that have the same keys. The key None has the weight 1."""
 
 
@@ -59,13 +59,13 @@ class CellSystem:
     coupling: Array
     """(cells, n)"""
 
-    mass: Terms
+    mass: Keyed
     """(cells, n, n) each"""
 
-    loads: Terms
+    loads: Keyed
     """(cells, n + 1) each"""
 
-    storage: Terms = field(default_factory=dict)
+    storage: Keyed = field(default_factory=dict)
     """(cells,) each"""
 
     ranks: Ranks = field(default_factory=Ranks)
@@ -75,7 +75,7 @@ class CellSystem:
         return len(self.closed)
 
 
-def weighted_sum(terms: Terms, weights: Terms, shape: tuple[int, ...]) -> Array:
+def weighted_sum(terms: Keyed, weights: Keyed, shape: tuple[int, ...]) -> Array:
     """The sum, of `shape` (cells, ..., samples), of terms (cells, ...) times weights (cells, samples)."""
     total = np.zeros(shape)
     for key, term in terms.items():

@@ -11,11 +11,11 @@ import numpy as np
 import ufl
 
 from fenicsuq.errors import InputError
-from fenicsuq.fem.level import Level
-from fenicsuq.fem.loads import Load, split_load
+from fenicsuq.fem.expressions.loads import Load, split_load
+from fenicsuq.fem.expressions.points import Sum
+from fenicsuq.fem.expressions.symbolic import Unservable
+from fenicsuq.fem.levels.level import Level
 from fenicsuq.fem.mixed.system import CellSystem, Ranks
-from fenicsuq.fem.points import Terms
-from fenicsuq.fem.symbolic import Unservable
 from fenicsuq.model import Array
 
 type Forms = Mapping[Any, Any]
@@ -32,12 +32,13 @@ class Tabulator:
 
     def __init__(self, level: Level, bilinear: Forms, linear: Forms, open_boundary: Sequence[str] = ()):
         mesh = level.mesh
-        self._level, self._space, self._open_boundary = level, level.mixed_space, open_boundary
+        self._level = level
+        self._space = level.mixed_space
+        self._open_boundary = open_boundary
         self._cells = mesh.topology.index_map(mesh.topology.dim).size_local
         flux = basix.ufl.element("RT", mesh.basix_cell(), 1, discontinuous=True)
-        twin = level.function_space(
-            basix.ufl.mixed_element([flux, self._space.ufl_element().sub_elements[1]])
-        )
+        pressure = self._space.ufl_element().sub_elements[1]
+        twin = level.function_space(basix.ufl.mixed_element([flux, pressure]))
         self._twin_dofs = twin.dofmap.list[: self._cells]
         arguments = {ufl.Argument(self._space, number): ufl.Argument(twin, number) for number in (0, 1)}
         self._bilinear = {key: level.compile(ufl.replace(form, arguments)) for key, form in bilinear.items()}
@@ -45,7 +46,7 @@ class Tabulator:
         for key, load in linear.items():
             form, points = split_load(load)
             points = [replace(point, expression=ufl.replace(point.expression, arguments)) for point in points]
-            self._loads[key] = Load(level, twin, Terms([ufl.replace(form, arguments), *points]))
+            self._loads[key] = Load(level, twin, Sum(ufl.replace(form, arguments), *points))
 
     def _cell_matrices(self) -> Iterator[tuple[Hashable, Array]]:
         """Each term's matrices, (cells, n + 1, n + 1), in an array that the next term overwrites."""
@@ -94,15 +95,15 @@ class Tabulator:
         dofs, closed = self._numbering
         storage = {key: -flip * values for key, values in storage.items()}
         return CellSystem(
-            self._space.mesh.topology.dim,
-            dofs,
-            signs * self._reflections,
-            closed,
-            -np.abs(column),
-            mass,
-            loads,
-            storage,
-            self._ranks,
+            dim=self._space.mesh.topology.dim,
+            dofs=dofs,
+            signs=signs * self._reflections,
+            closed=closed,
+            coupling=-np.abs(column),
+            mass=mass,
+            loads=loads,
+            storage=storage,
+            ranks=self._ranks,
         )
 
     def _anywhere(self, values: np.ndarray) -> bool:
@@ -138,12 +139,11 @@ class Tabulator:
         dofmap, topology = self._space.dofmap, self._space.mesh.topology
         topology.create_connectivity(topology.dim, topology.dim - 1)
         topology.create_connectivity(topology.dim - 1, topology.dim)
-        facets = topology.connectivity(topology.dim, topology.dim - 1).array.reshape(
-            dofmap.list[:, :-1].shape
-        )
+        fluxes = dofmap.list[:, :-1]
+        facets = topology.connectivity(topology.dim, topology.dim - 1).array.reshape(fluxes.shape)
         closed = np.zeros(dofmap.index_map.size_local + dofmap.index_map.num_ghosts, dtype=bool)
         walls = dolfinx.mesh.exterior_facet_indices(topology)
         for name in self._open_boundary:
             walls = np.setdiff1d(walls, self._level._dolfinx.facets(name))
-        closed[dofmap.list[:, :-1][np.isin(facets, walls)]] = True
+        closed[fluxes[np.isin(facets, walls)]] = True
         return dofmap.list[: self._cells], self._ranks.add_up(closed.astype(float)) > 0
