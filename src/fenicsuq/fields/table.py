@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-import numba
 import numpy as np
 
+from fenicsuq.jit import cached_jit
 from fenicsuq.model import Array
 
 _DEGREE = 5
@@ -55,7 +55,7 @@ def _interpolate(nodes: Array, values: Array) -> Array:
     return coefficients
 
 
-@numba.njit(cache=True, fastmath={"contract"})
+@cached_jit(fastmath={"contract"})
 def _evaluate(
     values: Array, coefficients: Array, low: float, pieces_per_unit: float, missed: np.ndarray
 ) -> int:

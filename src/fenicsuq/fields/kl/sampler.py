@@ -5,13 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from fenicsuq.cache import cached_arrays
+from fenicsuq.cache import cached_array
 from fenicsuq.fields.field import Sites
 from fenicsuq.fields.kl.basis import KEPT_ENTRIES, SECONDS_PER_PRODUCT, Basis
 from fenicsuq.fields.region import quadrature
 from fenicsuq.model import Array
-
-_CACHED_ENTRIES = 2**22
 
 
 def summing_seconds(basis: Basis, sites: int, terms: int, points_per_site: int) -> float:
@@ -51,12 +49,14 @@ class Sampler:
         return self._basis.summation(self._points.reshape(-1, self._points.shape[2]))
 
     def _load_modes(self, terms: int) -> Array:
-        if self._cache_key is None or terms * len(self._points) > _CACHED_ENTRIES:
+        if self._cache_key is None:
             return self._mean_modes(terms)
         key = (self._cache_key, self._points, terms)
-        return cached_arrays("kl-modes", key, lambda: {"modes": self._mean_modes(terms)})["modes"]
+        return cached_array("kl-modes", key, lambda: self._mean_modes(terms))
 
     def _mean_modes(self, terms: int) -> Array:
+        if self._points.shape[1] == 1:
+            return self._basis.modes(self._points[:, 0], terms)
         total = np.zeros((terms, len(self._points)))
         for points, weights in zip(self._points.swapaxes(0, 1), self._weights.T, strict=True):
             for block in self._basis.blocks(points):

@@ -8,12 +8,12 @@ A face of a hexahedron is taken as four triangles around its centre. That is exa
 For a warped one it keeps the trilinear cell's volume, and neighbours neither overlap nor leave a gap.
 """
 
-import numba
 import numpy as np
 from scipy import sparse
 
 from fenicsuq.fields.region import MeshLike
 from fenicsuq.fields.spde.grid import Grid
+from fenicsuq.jit import cached_jit
 from fenicsuq.model import Array
 
 _HEXAHEDRON_FACES = ((0, 2, 3, 1), (4, 5, 7, 6), (0, 1, 5, 4), (2, 6, 7, 3), (0, 4, 6, 2), (1, 3, 7, 5))
@@ -45,7 +45,7 @@ def intersection_volumes(mesh: MeshLike, grid: Grid) -> sparse.csr_array:
     return sparse.csr_array((volumes, columns, starts), shape=(len(mesh.cells), grid.size))
 
 
-@numba.njit(cache=True, error_model="numpy")
+@cached_jit(error_model="numpy")
 def _intersect(
     points: Array,
     cells: np.ndarray,
@@ -79,7 +79,7 @@ def _intersect(
     return volumes[:count].copy(), columns[:count].copy(), starts
 
 
-@numba.njit(cache=True, error_model="numpy")
+@cached_jit(error_model="numpy")
 def _place_cell(
     points: Array,
     corners: np.ndarray,
@@ -107,7 +107,7 @@ def _place_cell(
     return low / spacing[2] - first[2]
 
 
-@numba.njit(cache=True, error_model="numpy")
+@cached_jit(error_model="numpy")
 def _fill_block(
     nodes: Array,
     triangles: np.ndarray,
@@ -157,7 +157,7 @@ def _fill_block(
     return total
 
 
-@numba.njit(cache=True, inline="always")
+@cached_jit(inline="always")
 def _shadow(polygons: Array, top: int, corner: int) -> float:
     """The signed area, seen from above, of one triangle in the fan of a polygon."""
     x, y = polygons[top, 0, 0], polygons[top, 0, 1]
@@ -167,7 +167,7 @@ def _shadow(polygons: Array, top: int, corner: int) -> float:
     )
 
 
-@numba.njit(cache=True, error_model="numpy")
+@cached_jit(error_model="numpy")
 def _split(polygons: Array, sizes: np.ndarray, top: int, axis: int, plane: float) -> None:
     """Leave the part of polygon `top` beyond the plane in its place, and push the part before it."""
     whole, size = len(polygons) - 1, sizes[top]
