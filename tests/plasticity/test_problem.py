@@ -213,6 +213,32 @@ for model, xi in ((soil(), FIELDS[:1]), (bar("auto", stretch=0.004), XI[:1])):
     run_python("-c", script, ranks=2)
 
 
+@pytest.mark.parametrize(
+    "rollers", [{}, {"left": 0}, {"left": 1, "bottom": 0}], ids=["free", "slides", "turns"]
+)
+def test_a_body_that_is_not_held_is_refused(rollers):
+    @fq.ufl_model(fq.p_hierarchy(fq.box_mesh((0, 0), (1, 1), (2, 2)), [1]))
+    def square(level):
+        bcs = [level.dirichlet(side, 0.0, component=axis) for side, axis in rollers.items()]
+        steel = fq.VonMises(YOUNG, POISSON, 240)
+        return fq.PlasticProblem(level, steel, bcs=bcs, outputs=lambda u: {"u": fq.at(u, (1, 1))})
+
+    with pytest.raises(fq.InputError, match="slide or turn"):
+        fq.solve(square)
+
+
+@pytest.mark.parametrize("read", [lambda level, x: fq.at(x, (0.3, 0.3)), lambda level, x: x * level.ds])
+def test_the_state_is_known_within_cells_only(read):
+    model = bar("auto", outputs=lambda level: lambda u, state: {"flow": read(level, state["accumulated"])})
+    with pytest.raises(fq.InputError, match="integrals over cells"):
+        fq.solve(model)
+
+
+def test_a_parameter_hidden_in_an_array_is_explained():
+    with pytest.raises(fq.InputError, match="plain attributes"):
+        fq.solve(bar("auto", material=lambda strength: Skewed(np.array([strength], dtype=object))))
+
+
 def test_a_level_too_large_for_the_memory_is_refused_before_it_is_built():
     levels = fq.hp_hierarchy(fq.box_mesh((0, 0, 0), (1, 1, 1), (2, 2, 2)), 6, [1, 6])
 

@@ -12,14 +12,14 @@ from fenicsuq.errors import InputError
 from fenicsuq.fem.batched_solver import LANES
 from fenicsuq.fem.plasticity.machine_code import Loop, compile_loop, write_loop
 from fenicsuq.fem.plasticity.materials import Material, State, current_trace, is_expression
-from fenicsuq.fem.plasticity.tracing import Symbol, Term, Trace, formula_digest, is_same
+from fenicsuq.fem.plasticity.tracing import Term, Trace, as_term, formula_digest, is_same
 from fenicsuq.model import Array
 
 _THICKNESS_STRAIN = "thickness_strain"
 
 
 def _entries(tensor: Any) -> list[Term]:
-    return [x if isinstance(x, Symbol) else float(x) for x in np.asarray(tensor, dtype=object).flat]
+    return [as_term(x) for x in np.asarray(tensor, dtype=object).flat]
 
 
 class PointLaw:

@@ -15,6 +15,7 @@ from fenicsuq.fem.expressions.symbolic import Unservable
 from fenicsuq.fem.levels.discretisation import Discretisation
 from fenicsuq.fem.levels.level import Level
 from fenicsuq.fem.plasticity.batched import BatchedPath
+from fenicsuq.fem.plasticity.checks import require_state_in_cells, require_supports
 from fenicsuq.fem.plasticity.general import NewtonPath
 from fenicsuq.fem.plasticity.law import PointLaw
 from fenicsuq.fem.plasticity.materials import Material
@@ -79,12 +80,15 @@ class PlasticProblem(FormProblem):
             self._shown = {name: level._quadrature_function(np.shape(value)) for name, value in state.items()}
         with_state = (lambda u: outputs(u, self._shown)) if self._shown else outputs
         super().__init__(fem.Function(level.vector_space), load, bcs, with_state, petsc_options)
+        if self._shown and isinstance(self._given_outputs, Mapping):
+            require_state_in_cells(self._given_outputs, self._shown.values())
 
     @cached_property
     def _law(self) -> PointLaw:
         return PointLaw(self._material, self._dim, self._plane == "stress")
 
     def _statement(self, level: Level) -> Statement:
+        require_supports(level, self._bcs)
         return Statement(
             u=self._u,
             law=self._law,

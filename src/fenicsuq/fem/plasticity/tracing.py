@@ -74,9 +74,17 @@ class Symbol(np.lib.mixins.NDArrayOperatorsMixin):
         raise InputError("a material law must use NumPy's functions, not math's, and arrays of dtype object")
 
 
+def as_term(entry: Any) -> Term:
+    if hasattr(entry, "ufl_shape"):
+        raise InputError(
+            "a material's UFL expressions must be plain attributes; make arrays of them within update"
+        )
+    return entry if isinstance(entry, Symbol) else float(entry)
+
+
 def _entrywise(function: Callable[..., Any], inputs: Iterable[Any]) -> Any:
     def apply(*entries: Any) -> Any:
-        return function(*(entry if isinstance(entry, Symbol) else float(entry) for entry in entries))
+        return function(*map(as_term, entries))
 
     boxed = [np.asarray(item, dtype=object) for item in inputs]
     with np.errstate(all="ignore"):

@@ -1,0 +1,44 @@
+"""Mistakes in stating a plastic problem that would otherwise give arbitrary numbers or obscure errors."""
+
+import itertools
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+
+from fenicsuq.errors import InputError
+from fenicsuq.fem.expressions.points import PointValues, terms_of
+from fenicsuq.fem.expressions.tabulation import fixed_values
+from fenicsuq.fem.levels.level import Level
+
+_ROUND_OFF = 1e-13
+
+
+def require_supports(level: Level, bcs: Sequence[Any]) -> None:
+    """Refuse conditions that a rigid motion satisfies. Under a balanced load no solve would notice."""
+    space, (lower, upper) = level.vector_space, level._size.base.bounds
+    dim = len(lower)
+    nodes, axes = np.divmod(fixed_values(space, bcs)[0], dim)
+    x = (space.tabulate_dof_coordinates()[nodes, :dim] - (lower + upper) / 2) / np.max(upper - lower)
+    along = np.eye(dim)[axes]
+    pairs = itertools.combinations(range(dim), 2)
+    motions = np.column_stack([along, *(along[:, i] * x[:, j] - along[:, j] * x[:, i] for i, j in pairs)])
+    resistances = np.linalg.eigvalsh(level.comm.allreduce(motions.T @ motions))
+    if resistances[0] <= _ROUND_OFF * resistances[-1]:
+        raise InputError("the boundary conditions leave the body free to slide or turn; fix more components")
+
+
+def require_state_in_cells(outputs: Mapping[str, Any], state: Collection[Any]) -> None:
+    """The state has values at the cells' quadrature points only."""
+    for name, output in outputs.items():
+        elsewhere = []
+        for term in terms_of(output):
+            if isinstance(term, PointValues):
+                elsewhere.append(term.expression)
+            elif isinstance(term, ufl.Form):
+                elsewhere += [part for part in term.integrals() if part.integral_type() != "cell"]
+        if any(set(state).intersection(ufl.algorithms.extract_coefficients(part)) for part in elsewhere):
+            raise InputError(
+                f"the output {name!r} can hold the material's state only in integrals over cells"
+            )
