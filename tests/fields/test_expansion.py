@@ -282,6 +282,7 @@ KERNEL = fq.Matern(0.5, 1.5)
         (lambda: fq.RandomField(KERNEL).on(SQUARE).sample("here"), "shape"),
         (lambda: fq.RandomField(KERNEL).on(SQUARE).sample([(2, 0.5)]), "outside"),
         (lambda: fq.RandomField(KERNEL, subdomain="steel").on(SQUARE), "needs a Mesh"),
+        (lambda: fq.RandomField(KERNEL, subdomain=["steel", "glass"]), "one group"),
     ],
 )
 def test_senseless_requests(make, cause):

@@ -97,6 +97,7 @@ BAD = {
     r"line 1: the data of PERMX do not end": KEYWORDS.replace("/", "", 1),
     r"line 13: INCLUDE is not supported": KEYWORDS + "INCLUDE\n'more.inc' /",
     r"no PERMX": "PERMY\n12*1 /",
+    r"cannot apply MULTIPLY PERMX 2 0 1": KEYWORDS + "MULTIPLY\nPERMX 2  0 1  1 2  1 2 /\n/",
     r"declares a grid": "SPECGRID\n2 3 2 1 F /\n" + KEYWORDS,
     r"three values on each line": lines(FLAT, 3),
     r"decimals or thousands": "1,250 " * 12,

@@ -16,17 +16,8 @@ _OPERATIONS: dict[str, Callable[..., Array]] = {
     "MULTIPLY": operator.mul,
     "ADD": operator.add,
 }
-_UNSUPPORTED = (
-    "INCLUDE",
-    "BOX",
-    "OPERATE",
-    "OPERATER",
-    "EQUALREG",
-    "MULTIREG",
-    "ADDREG",
-    "COPYREG",
-    "COPYBOX",
-)
+_BY_REGION = ("OPERATER", "EQUALREG", "MULTIREG", "ADDREG", "COPYREG")
+_UNSUPPORTED = ("INCLUDE", "IMPORT", "BOX", "COPYBOX", "OPERATE", "MINVALUE", "MAXVALUE", *_BY_REGION)
 _KEYWORD = re.compile(
     rf"^[ \t]*({'|'.join([*COMPONENTS, *_OPERATIONS, *_UNSUPPORTED, 'DIMENS', 'SPECGRID'])})(?=\s|$)",
     re.IGNORECASE | re.MULTILINE,
@@ -44,9 +35,8 @@ def keywords(path: str, text: str) -> Iterator[tuple[str, int, list[str]]]:
     while match := _KEYWORD.search(text, position):
         name, line = match[1].upper(), text.count("\n", 0, match.start()) + 1
         if name in _UNSUPPORTED:
-            raise InputError(
-                f"{path}, line {line}: {name} is not supported; export whole PERMX, PERMY, PERMZ"
-            )
+            cure = "export whole PERMX, PERMY, PERMZ"
+            raise InputError(f"{path}, line {line}: {name} is not supported; {cure}")
         position = match.end()
         records: list[str] = []
         while not records or (name in _OPERATIONS and records[-1].strip()):
@@ -73,11 +63,18 @@ def apply_operation(place: str, name: str, records: list[str], arrays: dict[str,
         try:
             target, operand = words[1::-1] if name == "COPY" else words[:2]
             if not all(word.endswith("*") for word in words[2:]):
-                limits = np.array(words[2:], dtype=int).reshape(3, 2)
-                window = tuple(slice(low - 1, high) for low, high in limits)
+                window = _window(words[2:], grid)
             if target in COMPONENTS:
                 value = arrays[operand][window] if name == "COPY" else float(operand.replace("D", "E"))
                 array = arrays.setdefault(target, np.full(grid, np.nan))
                 array[window] = _OPERATIONS[name](array[window], value)
         except (ValueError, KeyError):
             raise InputError(f"{place}: cannot apply {name} {' '.join(words)[:60]}") from None
+
+
+def _window(words: list[str], grid: tuple) -> tuple[slice, ...]:
+    """From the first and the last cell on each axis, counted from 1."""
+    first, last = np.array(words, dtype=int).reshape(3, 2).T
+    if not np.all((first >= 1) & (first <= last) & (last <= grid)):
+        raise ValueError("the box is not within the grid")
+    return tuple(map(slice, first - 1, last))

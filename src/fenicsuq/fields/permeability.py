@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Sequence
 from os import PathLike
+from typing import Literal
 
 import numpy as np
 
@@ -84,18 +85,17 @@ def _from_npy(path: str, content: bytes, grid: Shape | None) -> Array:
 
 
 def _read_values(
-    numbers: NumberText, what: str, grid: Shape, per_cell: Sequence[int], order: str = "F"
+    numbers: NumberText, what: str, grid: Shape, per_cell: Sequence[int], order: Literal["C", "F"] = "F"
 ) -> Array:
     """(nx, ny, nz, components). The order is "F" for one component after another, "C" for columns."""
     values, repeats = numbers.parse()
     _check_count(what, int(repeats.sum()), grid, per_cell)
     table = (math.prod(grid), int(repeats.sum()) // math.prod(grid))
     if (bad := _first_unusable(values)) is not None:
-        cell = np.unravel_index(repeats[:bad].sum(), table, order=order)[0]  # type: ignore[call-overload]
-        raise _not_positive(
-            numbers.place(bad), "permeability", np.unravel_index(cell, grid, order="F"), values[bad]
-        )
-    return np.repeat(values, repeats).reshape(table, order=order).reshape((*grid, -1), order="F")  # type: ignore[call-overload]
+        cell = np.unravel_index(repeats[:bad].sum(), table, order=order)[0]
+        place = np.unravel_index(cell, grid, order="F")
+        raise _not_positive(numbers.place(bad), "permeability", place, values[bad])
+    return np.repeat(values, repeats).reshape(table, order=order).reshape((*grid, -1), order="F")
 
 
 def _from_text(path: str, text: str, grid: Shape | None) -> Array:

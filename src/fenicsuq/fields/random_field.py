@@ -15,7 +15,7 @@ from fenicsuq.fields.kl.basis import MAX_TERMS, Truncation
 from fenicsuq.fields.kl.expansion import Expansion
 from fenicsuq.fields.marginals import Gaussian, Marginal, as_marginal
 from fenicsuq.fields.on_region import ExpansionOnRegion
-from fenicsuq.fields.region import Box, Region, enclosing, part_of, require_box
+from fenicsuq.fields.region import Box, Region, enclosing, part_of, require_place
 from fenicsuq.model import Array, Batch
 
 _DEFAULT_SHARE = 0.95
@@ -52,7 +52,7 @@ class RandomField(Field):
                 f"not {self.covariance!r}"
             )
         as_marginal(self.marginal)
-        require_box(self.box)
+        require_place(self.subdomain, self.box)
         require_count("cell_average", self.cell_average)
         if self.cell_average > _MAX_CELL_AVERAGE:
             raise InputError(f"cell_average must be at most {_MAX_CELL_AVERAGE}, not {self.cell_average}")

@@ -94,7 +94,9 @@ def part_of(region: Any, subdomain: str | None) -> Any:
     return Cells(region.points, region.cells[region.cells_in(subdomain)], region.cell_type)
 
 
-def require_box(box: Any) -> None:
+def require_place(subdomain: Any, box: Any) -> None:
+    if not isinstance(subdomain, str | None):
+        raise InputError(f"subdomain must be the name of one group of cells, not {subdomain!r}")
     if not isinstance(box, Box | None):
         raise InputError(f"box must be a Box(lower, upper), not {box!r}")
 

@@ -10,7 +10,7 @@ from fenicsuq.fields.field import BoundField, Field
 from fenicsuq.fields.kl.basis import MAX_TERMS
 from fenicsuq.fields.marginals import Gaussian, as_marginal
 from fenicsuq.fields.on_region import FieldOnRegion
-from fenicsuq.fields.region import Box, Region, part_of, require_box, require_shape
+from fenicsuq.fields.region import Box, Region, part_of, require_place, require_shape
 from fenicsuq.fields.spde.equation import Method
 from fenicsuq.model import Array
 
@@ -49,7 +49,7 @@ class SPDEField(Field):
         if not isinstance(self.covariance, Matern | Exponential) or self.covariance.norm != 2:
             raise InputError(f"an SPDEField needs a Matern kernel of the 2-norm, not {self.covariance!r}")
         as_marginal(self.marginal)
-        require_box(self.box)
+        require_place(self.subdomain, self.box)
         require_count("modes", self.modes, least=0)
         if self.modes > MAX_TERMS:
             raise InputError(f"modes must be at most {MAX_TERMS}, not {self.modes}")

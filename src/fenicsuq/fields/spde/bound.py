@@ -56,7 +56,7 @@ class BoundSPDE(BoundField):
         self._grid, self._spacing = self._base_grid(region)
         self.box = field.box or self._inner
         if isinstance(region, Box):
-            self._region_cells = volume(region) / self._spacing.prod()
+            self._region_cells: float = volume(region) / self._spacing.prod()
         else:
             self._region_cells = len(region.cells)
 
