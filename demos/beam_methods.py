@@ -18,13 +18,9 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="seconds")
 parser.add_argument("--paper", action="store_true", help="down to 2e-6 m, with minutes for each run")
 size = parser.parse_args()
-tolerances, budget, term_counts, finest, samples = (
-    [2e-4, 1e-4, 5e-5, 2e-5, 1e-5, 5e-6],
-    0.4,
-    [78, 586],
-    3,
-    200,
-)
+tolerances = [2e-4, 1e-4, 5e-5, 2e-5, 1e-5, 5e-6]
+budget = 0.4  # of a run, in seconds by the cost model
+term_counts, finest, samples = [78, 586], 3, 200
 if size.quick:
     tolerances, term_counts, finest, samples = [1e-3, 5e-4], [78], 1, 32
 if size.paper:
@@ -56,9 +52,7 @@ for terms in term_counts:
         "p, nested": fq.built_in("beam", terms=terms, evaluation="nested"),
     }
     figure, (means, variances, costs) = plt.subplots(1, 3, figsize=(15, 4.8), layout="constrained")
-    lines = [
-        f"\n{terms} terms: variance of the mid-span deflection on level 0, and of its differences, in m²"
-    ]
+    lines = [f"\n{terms} terms: variance in m² of the mid-span deflection on level 0, and of its differences"]
 
     for kind, model in models.items():
         rows = fq.estimate(model, method="mlmc", index=finest, samples=samples, progress=False).indices
@@ -69,10 +63,8 @@ for terms in term_counts:
     lines.append(f"\n{'seconds to':18}" + "".join(f"{tol:10.0e}" for tol in tolerances))
     for kind, model in models.items():
         for method in METHODS if kind != "p, nested" else METHODS[2:]:
-            seconds, label = (
-                sampling_seconds(model, method),
-                kind.replace(kind[0], f"{kind[0]}-{method.upper()}", 1),
-            )
+            seconds = sampling_seconds(model, method)
+            label = f"{kind[0]}-{method.upper()}{kind[1:]}"
             style = f"C{METHODS.index(method)}{STYLES[kind]}"
             costs.loglog(tolerances[: len(seconds)], seconds, style, label=label)
             lines.append(f"{label:18}" + "".join(f"{value:10.2f}" for value in seconds))

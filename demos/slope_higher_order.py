@@ -27,6 +27,8 @@ counts = 2 ** np.arange(2, 4) if options.quick else 2 ** np.arange(3, 14 if opti
 
 is_root, store = MPI.COMM_WORLD.rank == 0, Path("results/slope_higher_order.sqlite")
 store.parent.mkdir(exist_ok=True)
+if is_root:
+    store.unlink(missing_ok=True)  # an interrupted run leaves one
 figure, panels = plt.subplots(1, 2, figsize=(9, 4), sharey=True, layout="constrained")
 
 for (smoothness, published), panel in zip(PUBLISHED_MEANS.items(), panels, strict=True):
@@ -52,9 +54,8 @@ for (smoothness, published), panel in zip(PUBLISHED_MEANS.items(), panels, stric
         if is_root:
             store.unlink()
             offset = f", {mean / published - 1:+.2%} from the published one" if options.mesh else ""
-            print(
-                f"nu {smoothness:2g} {points:8} rate {rate:.2f}, mean {mean:.8f} ± {errors[-1]:.1e}{offset}"
-            )
+            estimate = f"{mean:.8f} ± {errors[-1]:.1e}"
+            print(f"nu {smoothness:2g} {points:8} rate {rate:.2f}, mean {estimate}{offset}")
     panel.set(title=f"Smoothness {smoothness:g}", xlabel=f"points for each of {SHIFTS} shifts")
     panel.legend(loc="lower left")
 

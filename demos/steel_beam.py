@@ -35,18 +35,11 @@ for method, options in methods.items():
     ]
 
 if is_root:
-    seconds = {
-        method: [sum(row.seconds for row in run.indices) for run in runs[method]] for method in methods
-    }
-    print(
-        f"{'RMSE':>8}" + "".join(f"{method + ' s':>10}  {'samples on each level':26}" for method in methods)
-    )
+    seconds = {name: [sum(row.seconds for row in run.indices) for run in runs[name]] for name in methods}
+    print(f"{'RMSE':>8}" + "".join(f"{name + ' s':>10}  {'samples on each level':26}" for name in methods))
     for line, tol in enumerate(tolerances):
-        samples = {method: str([row.samples for row in runs[method][line].indices]) for method in methods}
-        print(
-            f"{tol:8.1e}"
-            + "".join(f"{seconds[method][line]:10.1f}  {samples[method]:26}" for method in methods)
-        )
+        samples = {name: str([row.samples for row in runs[name][line].indices]) for name in methods}
+        print(f"{tol:8.1e}" + "".join(f"{seconds[name][line]:10.1f}  {samples[name]:26}" for name in methods))
 
     figure, panel = plt.subplots(figsize=(6, 4), layout="constrained")
     for method, (*_, last) in runs.items():

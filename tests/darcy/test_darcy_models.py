@@ -11,9 +11,8 @@ from fenicsuq.model import Batch
 def medians(model):
     """(levels, outputs) with all inputs zero, from the finest level down."""
     indices = [(level,) for level in range(model.max_index[0], -1, -1)]
-    return model._simulator.evaluate(
-        indices, Batch(np.zeros((1, model._simulator.dimension(model.max_index))))
-    )[:, 0]
+    batch = Batch(np.zeros((1, model._simulator.dimension(model.max_index))))
+    return model._simulator.evaluate(indices, batch)[:, 0]
 
 
 @pytest.mark.parametrize("hierarchy", ["geometric", "agglomerated"])
@@ -71,19 +70,7 @@ def test_senseless_settings(settings, message):
 
 @pytest.mark.slow
 def test_the_pipe_gives_the_same_estimate_on_one_and_two_ranks():
-    command = (
-        "run",
-        "darcy-pipe",
-        "--set",
-        "levels=2",
-        "--tol",
-        "0.02",
-        "--method",
-        "mlmc",
-        "--seed",
-        "1",
-        "--json",
-    )
+    command = ["run", "darcy-pipe", "--set", "levels=2", "--tol", "0.02", "--method", "mlmc", "--json"]
     one, two = (json.loads(run_cli(*command, ranks=ranks, status=None).stdout) for ranks in (1, 2))
     assert one["mean"] == pytest.approx(two["mean"], rel=1e-10)
     assert 1 / 7 * np.exp(-0.5) < one["mean"][0] < 1 / 7 * np.exp(0.5)

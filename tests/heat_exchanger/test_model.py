@@ -8,9 +8,8 @@ FEW_TERMS = {"conductor_terms": [4, 8], "insulator_terms": [64, 128]}
 
 
 def solve(model, index, xi=0.0):
-    return model._simulator.evaluate([index], Batch(np.full((1, model._simulator.dimension(index)), xi)))[
-        0, 0
-    ]
+    batch = Batch(np.full((1, model._simulator.dimension(index)), xi))
+    return model._simulator.evaluate([index], batch)[0, 0]
 
 
 def test_constant_conductivities_converge_to_the_checked_value():
