@@ -74,7 +74,7 @@ def test_fields_are_evaluated_at_the_schemes_points(evaluation):
         form = level.compile(k * level.x[0] * level.dx)
         return lambda: {"moment": fem.assemble_scalar(form)}
 
-    size, bound = levels._sizes[0,], field.on(mesh)
+    size, bound = levels._sizes[0,], field._bind(mesh)
     sampler = bound.sampler(Sites(mesh._map_points(size.field_points).reshape(-1, 2)))
     values = bound.draw([(sampler, 0)], Batch(inputs(moment, (0,), 1)))[0].reshape(len(mesh.cells), -1)
     points, weights = size.rule

@@ -75,7 +75,7 @@ def test_a_field_off_its_quadrature_points_converges_and_stays_positive():
         return solve(model, (refinements,), 10)
 
     field = lognormal()
-    bound = field.on(square(1))
+    bound = field._bind(square(1))
     xi = np.random.default_rng(0).standard_normal((10, 6))
     (exact,) = bound.draw([(bound.sampler(Sites(np.array(points))), 0)], Batch(xi))
     coarse, fine = (np.abs(values(field, level) / exact - 1).max() for level in (3, 4))
@@ -138,7 +138,37 @@ def test_a_rod_that_loses_heat_at_its_end():
 
 
 def test_cell_data_follows_the_order_of_the_mesh():
-    level = fq.Level(LEVELS.sizes[0,])
+    level = fq.Level(LEVELS._sizes[0,])
     data = level.cell_data(lambda mesh: mesh.midpoints)
     midpoints = fem.functionspace(level.mesh, ("DG", 0)).tabulate_dof_coordinates()
     np.testing.assert_allclose(data.x.array.reshape(-1, 2), midpoints[:, :2], atol=1e-14)
+
+
+def test_point_loads_can_be_scaled_and_summed():
+    def response(load):
+        def function(level):
+            u, v = arguments(level.space)
+            one, other = fq.at(v, (0.4, 0.5)), level.constant(1) * v * level.dx
+            return fq.LinearProblem(
+                u * v * level.dx, load(one, other), outputs=lambda uh: {"y": uh * level.dx}
+            )
+
+        return solve(fq.ufl_model(LEVELS)(function)).item()
+
+    # The integral of the projection of a load is its total.
+    assert response(lambda one, other: 0.5 * (one + other)) == pytest.approx(1)
+    assert response(lambda one, other: other - sum([one, one]) / 8) == pytest.approx(0.75)
+    assert response(lambda one, other: np.float64(-3) * (one - 2 * other)) == pytest.approx(3)
+
+
+def test_many_points_are_exact_in_a_space_above_the_levels_degree():
+    points = np.random.default_rng(0).uniform(0, 1, (150, 2))
+
+    def function(level):
+        u, v = arguments(level.function_space(("Lagrange", 3)))
+        load = level.x[0] ** 3 * v * level.dx(degree=6)
+        outputs = lambda uh: {"slope": fq.at(uh.dx(0), points)}  # noqa: E731
+        return fq.LinearProblem(u * v * level.dx(degree=6), load, outputs=outputs)
+
+    found = solve(fq.ufl_model(fq.h_hierarchy(square(), 1))(function))
+    np.testing.assert_allclose(found, 3 * points[:, 0] ** 2, atol=1e-10)

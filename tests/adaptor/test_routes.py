@@ -164,8 +164,8 @@ def test_an_indefinite_sample_among_definite_ones_takes_the_general_route():
 
 def test_wrong_tables_are_caught(monkeypatch):
     right = solve(fq.ufl_model(LEVELS, k=lognormal())(plate), samples=2)
-    cached = integrals.cached_arrays
-    monkeypatch.setattr(integrals, "cached_arrays", lambda *a: {"slabs": cached(*a)["slabs"] * (1 + 1e-8)})
+    cached = integrals.cached_array
+    monkeypatch.setattr(integrals, "cached_array", lambda *a: cached(*a) * (1 + 1e-8))
     with pytest.raises(fq.InputError, match="do not agree"):
         solve(fq.ufl_model(LEVELS, k=lognormal(), route="batched")(plate))
     np.testing.assert_allclose(

@@ -1,11 +1,16 @@
-"""Directions, subdomains, fingerprints and messages of a user's model."""
+"""Directions, subdomains and messages of a user's model."""
+
+import itertools
+import subprocess
+import sys
+from functools import partial
 
 import numpy as np
 import pytest
 import ufl
 from adaptor_support import COVARIANCE, arguments, inputs, laplace, lognormal, plate, solve, square, uneven
 from dolfinx import fem
-from support import ROOT, run_python
+from support import run_python
 
 import fenicsuq as fq
 from fenicsuq.model import Batch
@@ -96,6 +101,24 @@ def test_load_steps_reach_the_level(load_steps, max_index, seen):
     assert solve(model).item() == seen
 
 
+def test_a_boundary_value_follows_the_constants_of_a_loop():
+    def function(change, level):
+        time = level.constant(0.0)
+        condition, u = level.dirichlet("left", time * (1 + level.x[1])), fem.Function(level.space)
+
+        def run():
+            change(time)
+            condition.set(u.x.array)
+            return {"highest": u.x.array.max()}
+
+        return run
+
+    assigning = fq.ufl_model(LEVELS)(partial(function, lambda time: setattr(time, "value", 3.0)))
+    assert solve(assigning).item() == pytest.approx(6)
+    with pytest.raises(fq.InputError, match="did not follow"):
+        solve(fq.ufl_model(LEVELS)(partial(function, lambda time: time.value.fill(3.0))))
+
+
 def test_a_users_cost_model_and_options():
     options = {"name": "lid", "cost": lambda index: 5.0 ** index[0], "notes": "In kelvin."}
     model = fq.ufl_model(LEVELS, k=lognormal(), inputs=fq.TruncatedNormalInputs(1), **options)(plate)
@@ -116,77 +139,6 @@ def test_white_noise_follows_its_sample_through_the_chunks():
     assert len(np.unique(together[:, 0])) == 70
 
 
-def plate_model(levels=LEVELS, field=None, options=None, **changes):
-    return fq.ufl_model(levels, k=field or lognormal(), **options or {})(
-        lambda level, k: plate(level, k, **changes)
-    )
-
-
-def test_the_fingerprint_sees_all_that_decides_the_outputs():
-    def with_data(value):
-        return fq.ufl_model(LEVELS, k=lognormal())(
-            lambda level, k: plate(level, k * level.cell_data([value] * 18))
-        )
-
-    def own_loop(value):
-        return fq.ufl_model(LEVELS, t=fq.RandomParameter(fq.Gaussian()))(
-            lambda level, t: lambda: {"t": value * t.value}
-        )
-
-    models = [
-        plate_model(),
-        plate_model(source=1 + 1e-12),
-        plate_model(edge=1e-9),
-        plate_model(point=(0.5, 0.6)),
-        plate_model(field=lognormal(7)),
-        plate_model(field=lognormal(std=0.6)),
-        plate_model(options={"inputs": fq.TruncatedNormalInputs(2)}),
-        plate_model(options={"load_steps": 3}),
-        plate_model(fq.h_hierarchy(fq.box_mesh((0, 0), (1, 1.1), (3, 3), "triangle"), 2)),
-        plate_model(fq.h_hierarchy(square(), 2, degree=2)),
-        plate_model(fq.h_hierarchy(square(), 2, evaluation="midpoint")),
-        plate_model(fq.h_hierarchy(square(), 2, quadrature=4)),
-        plate_model(fq.p_hierarchy(square(), [1, 2])),
-        plate_model(fq.p_hierarchy(square(), [1, 3])),
-        plate_model(fq.p_hierarchy(square(), [1, 2], evaluation="nested")),
-        plate_model(fq.p_hierarchy(square(), [1, 2, 3], evaluation="nested")),
-        plate_model(fq.mesh_hierarchy([square(), square(5)])),
-        plate_model(fq.mesh_hierarchy([square(), square(7)])),
-        fq.ufl_model(LEVELS, k=lognormal())(lambda level, k: plate(level, k**2)),
-        fq.ufl_model(LEVELS, k=lognormal())(lambda level, k: plate(level, 2**k)),
-        with_data(1.0),
-        with_data(1.5),
-        own_loop(1.0),
-        own_loop(1.001),
-    ]
-    assert len({model._simulator.fingerprint() for model in models}) == len(models)
-
-
-def test_the_fingerprint_allows_a_finer_level_and_another_route():
-    solved = plate_model(fq.h_hierarchy(square(), 5), options={"route": "general"})
-    solve(solved, (0,), 1)
-    assert solved._simulator.fingerprint() == plate_model()._simulator.fingerprint()
-    fewer, more = (plate_model(fq.p_hierarchy(square(), degrees)) for degrees in ([1, 3], [1, 3, 5]))
-    assert fewer._simulator.fingerprint() == more._simulator.fingerprint()
-
-
-def test_the_fingerprint_is_the_same_in_every_process():
-    """UFL sorts constants by their numbers as text, so that the tenth comes before the ninth."""
-    script = """
-from adaptor_support import *
-def model():
-    return fq.ufl_model(fq.h_hierarchy(square(), 2), a=2.0, b=3.0, c=5.0, k=lognormal())(
-        lambda level, a, b, c, k: plate(level, (a + b) * k + b * c + a * c))
-print(*{model()._simulator.fingerprint() for _ in range(30)})
-"""
-    (theirs,) = run_python("-c", script, cwd=ROOT / "tests").stdout.split()
-    model = fq.ufl_model(LEVELS, a=2.0, b=3.0, c=5.0, k=lognormal())
-    assert (
-        theirs
-        == model(lambda level, a, b, c, k: plate(level, (a + b) * k + b * c + a * c))._simulator.fingerprint()
-    )
-
-
 def with_conditions(conditions):
     def function(level):
         u, v = arguments(level.space)
@@ -196,12 +148,27 @@ def with_conditions(conditions):
     return fq.ufl_model(LEVELS)(function)
 
 
+def on_discontinuous_space(level):
+    return [level.dirichlet("top", 1.0, space=level.function_space(("DG", 1)))]
+
+
 def with_forms(forms):
     def function(level):
         a, load = forms(level, *arguments(level.space))
         return fq.LinearProblem(a * level.dx, load * level.dx, outputs=dict)
 
     return fq.ufl_model(LEVELS)(function)
+
+
+def with_changing_order(level):
+    orders = itertools.cycle(["ab", "ba"])
+    return lambda: {name: ord(name) for name in next(orders)}
+
+
+def with_outputs_by_level(level):
+    u, v = arguments(level.space)
+    outputs = lambda uh: {"all": fq.at(uh, level.mesh.geometry.x[:, :2])}  # noqa: E731
+    return fq.LinearProblem(u * v * level.dx, None, outputs=outputs)
 
 
 def without_unknown(level):
@@ -222,6 +189,13 @@ def without_unknown(level):
             lambda: fq.ufl_model(LEVELS, k=fq.SPDEField(COVARIANCE), inputs=fq.UniformInputs())(plate),
             "normal",
         ),
+        (lambda: fq.ufl_model(LEVELS, cost=lognormal()), "give the field another name"),
+        (lambda: fq.ufl_model(LEVELS, inputs="uniform"), "NormalInputs"),
+        (lambda: fq.ufl_model(LEVELS, k=lognormal())(lambda level, k: plate(level, k, np.nan)), "finite"),
+        (lambda: fq.ufl_model(LEVELS)(lambda level: lambda: {"x": level.x[0]}), "must give numbers for 'x'"),
+        (lambda: fq.ufl_model(LEVELS)(with_changing_order), "must not change"),
+        (lambda: fq.ufl_model(LEVELS)(with_outputs_by_level), "must not depend on the level"),
+        (lambda: with_conditions(lambda level: [level.dirichlet("top", lambda x: 1.0)]), "each column of x"),
         (lambda: fq.ufl_model(LEVELS)(lambda level: None), "must return a problem"),
         (lambda: fq.ufl_model(LEVELS)(lambda level: lambda: 1.0), "dictionary"),
         (lambda: with_forms(lambda level, u, v: (v, u * v)), "bilinear form"),
@@ -235,14 +209,26 @@ def without_unknown(level):
         (lambda: with_conditions(lambda level: [level.dirichlet("top", (0, 0, 0))]), "shape"),
         (lambda: with_conditions(lambda level: [level.dirichlet("top", 0, component=2)]), "from 0 to 1"),
         (lambda: with_conditions(lambda level: [level.dirichlet("top", "hot")]), "finite numbers"),
+        (lambda: with_conditions(on_discontinuous_space), "no unknowns on 'top'"),
+        (lambda: fq.ufl_model(LEVELS)(lambda level: level.ds(["top", "boundary"])), "count twice"),
+        (lambda: fq.mesh_hierarchy([square(), fq.box_mesh((0, 0), (1e3, 1e3), (6, 6))]), "in one unit"),
         (lambda: with_conditions(lambda level: ["top"]), "level.dirichlet"),
     ],
 )
 def test_senseless_models_are_refused(make, words):
     with pytest.raises(fq.InputError, match=words):
-        solve(make())
+        solve(make(), samples=2)
 
 
 def test_without_dolfinx_a_pde_model_says_what_to_install():
     script = "import sys; sys.modules['dolfinx'] = None; import fenicsuq as fq; fq.Matern; fq.p_hierarchy"
     assert "pip install 'fenicsuq[binary]'" in run_python("-c", script, status=1).stderr
+
+
+def test_a_closed_pipe_does_not_end_in_petscs_abort():
+    script = "import fenicsuq as fq; fq.LinearProblem\nwhile True: print('line')"
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", script], **pipes) as process:
+        process.stdout.readline()
+        process.stdout.close()
+        assert "BrokenPipeError" in process.stderr.read()

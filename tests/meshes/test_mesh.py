@@ -20,7 +20,7 @@ def small_box(cell_type):
 def test_refinement_is_nested_conforming_and_keeps_groups(cell_type):
     coarse = small_box(cell_type).refined()
     fine, dim = coarse.refined(), coarse.dim
-    assert fine is coarse.parent.refined(2)
+    assert fine is coarse.refined()
     assert fine.volumes.sum() == pytest.approx(np.prod((2, 3, 5)[:dim]))
     assert fine.volumes == pytest.approx(np.repeat(coarse.volumes, 2**dim) / 2**dim)
     assert fine.midpoints.reshape(-1, 2**dim, dim).mean(axis=1) == pytest.approx(coarse.midpoints)
@@ -52,19 +52,31 @@ import fenicsuq as fq, dolfinx, numpy as np
 from mpi4py import MPI
 box = fq.box_mesh((0, 0), (2, 3), (4, 4), "triangle")
 half = {"half": np.flatnonzero(box.midpoints[:, 0] < 1)}
-made = fq.Mesh(box.points, box.cells, "triangle", cell_groups=half, facet_groups=box.facet_groups)._to_dolfinx(MPI.COMM_WORLD)
-form = 1 * made.dx(made.cell_tag("half")) + 10 * made.ds(made.facet_tag("top"))
-form += 100 * made.ds(made.facet_tag("boundary"))
+mesh = fq.Mesh(box.points, box.cells, "triangle", cell_groups=half, facet_groups=box.facet_groups)
+made = mesh._to_dolfinx(MPI.COMM_WORLD)
+form = 1 * made.dx(made.cell_tags(["half"])) + 10 * made.ds(made.facet_tags(["top"]))
+form += 100 * made.ds(made.facet_tags(["boundary"]))
 total = MPI.COMM_WORLD.allreduce(dolfinx.fem.assemble_scalar(dolfinx.fem.form(form)))
 assert abs(total - 1023) < 1e-9, total
 """
     run_python("-c", script, ranks=2)
 
 
+def test_a_mesh_cannot_change_behind_what_was_computed_from_it():
+    box = small_box("triangle")
+    points = box.points.copy()
+    mesh = replace(box, points=points)
+    points *= 2
+    assert mesh.volumes.sum() == pytest.approx(6)
+    with pytest.raises(ValueError, match="read-only"):
+        mesh.points[:] *= 2
+
+
 def test_digest_follows_content():
     assert small_box("triangle")._digest == small_box("triangle")._digest
     plain = fq.box_mesh((0, 0), (2, 3), (2, 1), "triangle")
     assert len({plain._digest, small_box("triangle")._digest, plain.refined()._digest}) == 3
+    assert replace(plain.refined(), cell_groups={"first": [0]})._digest != plain.refined()._digest
 
 
 @pytest.mark.parametrize(
@@ -76,6 +88,13 @@ def test_digest_follows_content():
         (lambda mesh: fq.box_mesh((0, 0), (1, 1), (2, 0)), "at least 1"),
         (lambda mesh: fq.box_mesh((0, 0), (1, 1), (2, 2), "hexahedron"), "triangle, quadrilateral"),
         (lambda mesh: fq.Mesh(mesh.points, mesh.cells + 1, "triangle"), "from 0 to 5"),
+        (lambda mesh: replace(mesh, cells=mesh.cells + 0.5), "whole numbers"),
+        (lambda mesh: replace(mesh, points=[[0, 0], [1]]), r"of shape \(vertices, 2\)"),
+        (lambda mesh: replace(mesh, cell_groups={"half": mesh.midpoints[:, 0] < 1}), "flatnonzero"),
+        (lambda mesh: replace(mesh, cell_groups={"last": [-1]}), "'last' must list cells .* 0 to 3"),
+        (lambda mesh: replace(mesh, facet_groups={"side": [0, 3]}), "2 in each row"),
+        (lambda mesh: replace(mesh, facet_groups={"side": [[0, 2]]}), r"\[0, 2\] .* no cell's facet"),
+        (lambda mesh: fq.Mesh([(0, 0), (2, 0), (1, 1), (0, 1)], [range(4)], "quadrilateral"), "not a circle"),
     ],
 )
 def test_bad_requests_name_their_cause(request_, message):

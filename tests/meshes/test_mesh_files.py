@@ -157,7 +157,7 @@ def test_faulty_files_name_the_cause(tmp_path, name, content, message):
 )
 def test_xdmf_as_dolfinx_writes_it(tmp_path, encoding, cell_type, degree):
     import basix
-    import dolfinx
+    import dolfinx.fem.petsc  # PETSc's HDF5 must not upset the reader
 
     dim = 2 if cell_type == "quadrilateral" else 3
     box = fq.box_mesh([0] * dim, [1] * dim, [2] * dim, cell_type)

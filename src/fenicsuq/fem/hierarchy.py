@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from itertools import islice, pairwise
 from typing import Any
 
+import numpy as np
+
 from fenicsuq.errors import InputError, require_choice, require_count
 from fenicsuq.fem.levels.discretisation import EVALUATIONS, Discretisation
 from fenicsuq.fem.levels.level import Level
@@ -125,6 +127,12 @@ def mesh_hierarchy(
         raise InputError(f"the meshes must go from coarse to fine, but their numbers of cells are {counts}")
     if len({size.base.dim for size in sizes}) > 1:
         raise InputError("the meshes must all have the same dimension")
+    boxes = np.array([size.base.bounds for size in sizes])
+    # A coarse mesh may fall well short of a curved boundary.
+    if np.abs(boxes - boxes[-1]).max() > 0.4 * np.ptp(boxes[-1], axis=0).max():
+        raise InputError(
+            f"the meshes must be of one domain, in one unit, but their bounds are {boxes.tolist()}"
+        )
     return Hierarchy(
         {(h,): size for h, size in enumerate(sizes)}, ("mesh",), _finest_is_target=finest_is_target
     )

@@ -1,7 +1,6 @@
 """Drawing a model's fields for the solver of one level."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from fenicsuq.fem.levels.coefficients import Outline
 from fenicsuq.fem.levels.level import Level
 from fenicsuq.fem.meshes.mesh import Mesh
 from fenicsuq.fields.field import BoundField, Field, Sites
-from fenicsuq.fields.region import Cells, cell_extents
+from fenicsuq.fields.region import Cells, cell_extents, part_of
 from fenicsuq.model import Array
 
 
@@ -20,10 +19,7 @@ class ModelField:
         self._field = field
         self.steps: int = self._field._steps
         self.subdomain: str | None = self._field._subdomain
-        self._region: Any = coarsest
-        if field._subdomain is not None:
-            cells = coarsest.cells[coarsest.cells_in(field._subdomain)]
-            self._region = Cells(coarsest.points, cells, coarsest.cell_type)
+        self._region = part_of(coarsest, self.subdomain)
         self._share = len(self._region.cells) / len(coarsest.cells)
 
     @cached_property

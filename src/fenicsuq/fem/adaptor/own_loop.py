@@ -26,6 +26,11 @@ class OwnLoop(Problem):
     def _results(self, values: Values, row: int) -> dict[str, Array]:
         self._level._fields.assign(values, row)
         results = self._run()
+        if any(is_stale() for is_stale in self._level._fields.stale_checks):
+            raise InputError(
+                "the model's own loop changed a part of a boundary value, which did not follow; "
+                "write `c.value = ...` with c from level.constant, or give level.dirichlet a plain Function"
+            )
         if not isinstance(results, Mapping) or not results:
             raise InputError(f"the model's own loop must return a dictionary of numbers, not {results!r}")
         arrays = {name: agreed(self._level, _numbers(name, result)) for name, result in results.items()}

@@ -52,7 +52,7 @@ def write_fields(
     """
     simulator = simulator_of(model)
     if not isinstance(simulator, UFLSimulator):
-        raise InputError(f"write_fields needs a model made by ufl_model, which {model.name} is not")
+        raise InputError(f"write_fields needs a model made by ufl_model; {model.name!r} has no mesh to write")
     require_count("realisations", realisations, least=0)
     require_count("samples", samples, least=2 if samples else 0)
     require_count("seed", seed, least=0)
@@ -141,12 +141,9 @@ class _Camera:
         return (name, False), np.average(values, axis=1, weights=weights)
 
     def expression(self, name: str, expression: Any) -> tuple[tuple[str, bool], Array]:
-        element = expression.ufl_element() if isinstance(expression, fem.Function) else None
-        is_nodal = (
-            element is not None
-            and not element.is_mixed
-            and element.basix_sobolev_space == basix.SobolevSpace.H1
-        )
+        is_nodal = False
+        if isinstance(expression, fem.Function) and not expression.ufl_element().is_mixed:
+            is_nodal = expression.ufl_element().basix_sobolev_space == basix.SobolevSpace.H1
         return self._evaluate(name, self._level._fields.everywhere(expression), is_nodal)
 
     def _evaluate(self, name: str, expression: Any, is_nodal: bool) -> tuple[tuple[str, bool], Array]:

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_type
 
 from fenicsuq.errors import InputError
 from fenicsuq.fem.levels.coefficients import Coefficients
@@ -41,6 +43,10 @@ def dirichlet_condition(
     if not names:
         raise InputError("a boundary condition needs the name of at least one group")
     found = np.unique(np.hstack([_dofs_on(mesh, spaces, str(name)) for name in names]), axis=-1)
+    if not mesh.mesh.comm.allreduce(found.size):
+        raise InputError(
+            f"the space has no unknowns on {group!r}; a discontinuous one takes boundary values in its form"
+        )
     function = _interpolated(value, own_space, fields)
     if is_part:
         return fem.dirichletbc(function, list(np.ascontiguousarray(found)), space)
@@ -78,18 +84,61 @@ def _interpolated(value: Any, space: Any, fields: Coefficients) -> Any:
         if value.any():
             function.interpolate(lambda x: np.repeat(value.reshape(-1, 1), x.shape[1], axis=1))
         return function
-    is_ufl, source = isinstance(value, ufl.core.expr.Expr), value
-    if is_ufl:
-        source = compile_expression(fields.everywhere(value), space.element.interpolation_points)
+    if isinstance(value, ufl.core.expr.Expr):
+        return _Following(function, value, fields).function
 
     def refresh() -> None:
-        function.interpolate(source)
+        function.interpolate(value)
         function.x.scatter_forward()
 
     refresh()
-    if fields.random_in(value) if is_ufl else _may_be_random(function, fields):
+    if _may_be_random(function, fields):
         fields.refreshers.append(refresh)
     return function
+
+
+class LevelConstant(fem.Constant):
+    """A constant that brings the boundary values made from it up to date when it is assigned to."""
+
+    def __init__(self, mesh: Any, value: np.ndarray):
+        super().__init__(mesh, value)
+        self._followers: WeakSet[_Following] = WeakSet()  # a cycle would keep the mesh's communicators
+
+    @property
+    def value(self) -> Any:
+        return super().value
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        np.copyto(self.value, np.asarray(value))
+        for follower in sorted(self._followers, key=lambda follower: follower.function.count()):
+            follower.refresh()  # in one order on all ranks, since it communicates
+
+
+class _Following:
+    """A function that follows a UFL expression as far as it can, and knows when it has not."""
+
+    def __init__(self, function: Any, expression: Any, fields: Coefficients):
+        self.function = function
+        points = function.function_space.element.interpolation_points
+        self._source = compile_expression(fields.everywhere(expression), points)
+        terminals = extract_type(expression, (ufl.Constant, ufl.Coefficient))
+        self._data = [terminal for terminal in terminals if not fields.random_in(terminal)]
+        self.refresh()
+        if fields.random_in(expression):
+            fields.refreshers.append(self.refresh)
+        for constant in self._data:
+            if isinstance(constant, LevelConstant):
+                constant._followers.add(self)
+        fields.stale_checks.append(lambda: self._state() != self._seen)
+
+    def _state(self) -> list[bytes]:
+        return [(t.value if isinstance(t, fem.Constant) else t.x.array).tobytes() for t in self._data]
+
+    def refresh(self) -> None:
+        self.function.interpolate(self._source)
+        self.function.x.scatter_forward()
+        self._seen = self._state()
 
 
 def _may_be_random(interpolated: Any, fields: Coefficients) -> bool:

@@ -94,6 +94,8 @@ class Coefficients(Mapping[str, FieldCoefficient]):
         self._fields: dict[str, FieldCoefficient] = {}
         self.refreshers: list[Callable[[], None]] = []
         """Each updates a boundary value that is made from the fields."""
+        self.stale_checks: list[Callable[[], bool]] = []
+        """Each says whether a boundary value has missed a change of what it is made from."""
 
     def __getitem__(self, name: str) -> FieldCoefficient:
         return self._fields[name]

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from ufl.algorithms import extract_coefficients, extract_type
 
 from fenicsuq.errors import InputError
-from fenicsuq.fem.levels.boundary import dirichlet_condition, with_shape
+from fenicsuq.fem.levels.boundary import LevelConstant, dirichlet_condition, with_shape
 from fenicsuq.fem.levels.coefficients import Coefficients, quadrature_space
 from fenicsuq.fem.levels.compilation import compile_form
 from fenicsuq.fem.levels.discretisation import Discretisation
@@ -73,12 +73,12 @@ class Level:
     @cached_property
     def dx(self) -> Any:
         """The cells, with the level's quadrature rule. `dx("name")` is a group of them."""
-        return _NamedMeasure(self._dolfinx.dx, self._dolfinx.cell_tag, self._size.quadrature)
+        return _NamedMeasure(self._dolfinx.dx, self._dolfinx.cell_tags, self._size.quadrature)
 
     @cached_property
     def ds(self) -> Any:
         """The boundary. `ds("name")` is a group of its facets."""
-        return _NamedMeasure(self._dolfinx.ds, self._dolfinx.facet_tag, self._size.quadrature)
+        return _NamedMeasure(self._dolfinx.ds, self._dolfinx.facet_tags, self._size.quadrature)
 
     def dirichlet(
         self, group: str | Sequence[str], value: Any, *, space: Any = None, component: int | None = None
@@ -97,7 +97,7 @@ class Level:
 
     def constant(self, value: ArrayLike) -> Any:
         """A number or an array that is not compiled into the form. Only a model's own loop may change it."""
-        self._constants.append(fem.Constant(self.mesh, _finite("a constant", value)))
+        self._constants.append(LevelConstant(self.mesh, _finite("a constant", value)))
         return self._constants[-1]
 
     def cell_data(self, values: ArrayLike | Callable[[Mesh], ArrayLike]) -> Any:
@@ -152,17 +152,17 @@ def _finite(what: str, values: Any) -> np.ndarray:
 
 
 class _NamedMeasure(ufl.Measure):
-    def __init__(self, measure: Any, tag: Callable[[str], int], degree: int):
+    def __init__(self, measure: Any, tags: Callable[[list[str]], tuple[int, ...]], degree: int):
         super().__init__(
             measure.integral_type(),
             domain=measure.ufl_domain(),
             metadata={"quadrature_degree": degree},
             subdomain_data=measure.subdomain_data(),
         )
-        self._tag = tag
+        self._tags = tags
 
     def __call__(self, group: Any = None, **options: Any) -> Any:
         if group is None:
             return super().__call__(**options)
         names = group if isinstance(group, list | tuple) else [group]
-        return super().__call__(tuple(self._tag(str(name)) for name in names), **options)
+        return super().__call__(self._tags([str(name) for name in names]), **options)

@@ -1,6 +1,7 @@
 """A mesh in DOLFINx's hands, with its groups."""
 
 import signal
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -61,19 +62,22 @@ class DolfinxMesh:
         numbers = topology.connectivity(topology.dim, dim).array.reshape(-1, len(local))[near].ravel()
         return np.unique(numbers[found[found >= 0]]).astype(np.int32)
 
-    def cell_tag(self, name: str) -> int:
-        self.source.cells_in(name)
-        return 1 + list(self.source.cell_groups).index(name)
+    def cell_tags(self, names: Sequence[str]) -> tuple[int, ...]:
+        _require_apart(names, [self.source.cells_in(name) for name in names])
+        return tuple(1 + list(self.source.cell_groups).index(name) for name in names)
 
-    def facet_tag(self, name: str) -> int:
+    def facet_tags(self, names: Sequence[str]) -> tuple[int, ...]:
         topology = self.source._topology
-        if (topology.facet_cells[topology.find(self.source.facets_in(name)), 1] >= 0).all():
-            raise InputError(f"the facets of {name!r} lie inside the mesh, but `ds` covers its boundary only")
-        return 1 + self.source._facet_group_names.index(name)
+        groups = [np.intersect1d(topology.find(self.source.facets_in(n)), topology.exterior) for n in names]
+        for name, facets in zip(names, groups, strict=True):
+            if not len(facets):
+                raise InputError(f"no facet of {name!r} lies on the boundary, which is all that `ds` covers")
+        _require_apart(names, groups)
+        return tuple(1 + self.source._facet_group_names.index(name) for name in names)
 
     @cached_property
     def dx(self) -> Any:
-        """The measure of the cells; `dx(cell_tag(name))` is that of a group."""
+        """The measure of the cells; `dx(cell_tags([name]))` is that of a group."""
         owned = self.mesh.topology.index_map(self.source.dim).size_local
         groups = [self.cells(name) for name in self.source.cell_groups]
         domains = [(tag, cells[cells < owned]) for tag, cells in enumerate(groups, start=1)]
@@ -81,7 +85,7 @@ class DolfinxMesh:
 
     @cached_property
     def ds(self) -> Any:
-        """The measure of the boundary; `ds(facet_tag(name))` is that of a group."""
+        """The measure of the boundary; `ds(facet_tags([name]))` is that of a group."""
         topology, kind = self.mesh.topology, dolfinx.fem.IntegralType.exterior_facet
         topology.create_connectivity(topology.dim - 1, topology.dim)
         exterior = dolfinx.mesh.exterior_facet_indices(topology)
@@ -90,3 +94,12 @@ class DolfinxMesh:
             facets = np.intersect1d(self.facets(name), exterior).astype(np.int32)
             domains.append((tag, dolfinx.fem.compute_integration_domains(kind, topology, facets)))
         return ufl.Measure("ds", domain=self.mesh, subdomain_data=domains)
+
+
+def _require_apart(names: Sequence[str], groups: list[np.ndarray]) -> None:
+    if not names:
+        raise InputError("a measure needs the name of at least one group")
+    if len(groups) > 1 and np.bincount(np.concatenate(groups)).max(initial=0) > 1:
+        raise InputError(
+            f"the groups {', '.join(names)} overlap, so a part would count twice; to have that, add them"
+        )

@@ -1,4 +1,4 @@
-"""A script that turns a gmsh file into arrays: python gmsh_process.py SOURCE TARGET.npz PARAMETERS_AS_JSON.
+"""A script that turns a gmsh file into arrays: python gmsh_process.py TARGET.npz, fed the request as JSON.
 
 gmsh has a process of its own because it takes over signal handlers, keeps one global model that may be
 the user's, and can crash on a damaged file. This file imports nothing of the package, so it starts no MPI.
@@ -87,13 +87,13 @@ def _extract(gmsh: Any) -> dict[str, Any]:
     return arrays
 
 
-def main(source: str, target: str, parameters: str) -> None:
+def main(target: str, source: str, parameters: dict[str, float]) -> None:
     try:
         import gmsh
 
         gmsh.initialize(readConfigFiles=False)
         gmsh.option.setNumber("General.Terminal", 0)
-        _open(gmsh, source, json.loads(parameters))
+        _open(gmsh, source, parameters)
         arrays = _extract(gmsh)
     except Exception as error:  # gmsh raises nothing narrower
         sys.exit(" ".join(str(error).split()) or "gmsh finds it damaged")
@@ -102,4 +102,4 @@ def main(source: str, target: str, parameters: str) -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(sys.argv[1], **json.load(sys.stdin))

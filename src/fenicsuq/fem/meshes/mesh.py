@@ -12,7 +12,7 @@ import basix
 import numpy as np
 
 from fenicsuq.cache import digest
-from fenicsuq.errors import InputError, require_choice, require_count
+from fenicsuq.errors import InputError, require_choice, require_count, require_finite
 from fenicsuq.fem.meshes.geometry import CELL_DIMENSIONS, Geometry
 from fenicsuq.fem.meshes.refinement import number_nodes, reference_split
 from fenicsuq.fem.meshes.topology import Numbers, local_entities
@@ -124,6 +124,8 @@ def box_mesh(
     dim = np.size(shape)
     if dim not in _BOX_CELLS or not np.shape(lower) == np.shape(upper) == np.shape(shape) == (dim,):
         raise InputError("lower, upper and shape need one entry each for 1, 2 or 3 directions")
+    for coordinate in (*lower, *upper):
+        require_finite("each coordinate of a corner", coordinate)
     if not np.all(np.less(lower, upper)):
         raise InputError(f"the lower corner {tuple(lower)} must lie below the upper one {tuple(upper)}")
     for count in shape:

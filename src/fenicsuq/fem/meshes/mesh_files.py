@@ -1,9 +1,6 @@
 """Reading users' meshes: gmsh's .geo and .msh, and XDMF."""
 
-import json
 import re
-import subprocess
-import sys
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -17,6 +14,7 @@ from fenicsuq.cache import Arrays, cached_arrays
 from fenicsuq.errors import InputError, require_choice, require_finite
 from fenicsuq.fem.meshes.geometry import CELL_DIMENSIONS, shape_functions
 from fenicsuq.fem.meshes.mesh import Mesh
+from fenicsuq.fem.meshes.processes import packed, read_apart, unpacked
 from fenicsuq.fem.meshes.topology import find_sets, number_sets
 from fenicsuq.fem.meshes.xdmf import read_xdmf
 from fenicsuq.text_files import decode, read_bytes
@@ -87,16 +85,8 @@ def _locate(path: str | PathLike[str]) -> Path:
 
 
 def _cached(key: Any, read: Callable[[], Arrays]) -> Arrays:
-    def pack() -> Arrays:
-        arrays = read()
-        return {"names": np.array(list(arrays))} | {f"arr_{n}": a for n, a in enumerate(arrays.values())}
-
     code = Path(__file__).read_bytes(), Path(__file__).with_name("gmsh_process.py").read_bytes()
-    return _unpack(cached_arrays("meshes", (code, key), pack))
-
-
-def _unpack(stored: Arrays) -> Arrays:
-    return {str(name): stored[f"arr_{n}"] for n, name in enumerate(stored["names"])}
+    return unpacked(cached_arrays("meshes", (code, key), lambda: packed(read())))
 
 
 def _sources(file: Path, found: dict[Path, bytes]) -> dict[Path, bytes]:
@@ -136,17 +126,12 @@ def _clean_msh(content: bytes) -> bytes:
 
 def _run_gmsh(content: bytes, file: Path, parameters: Mapping[str, float]) -> Arrays:
     with tempfile.TemporaryDirectory() as folder:
-        source, target = Path(folder, f"mesh{file.suffix.lower()}"), Path(folder, "mesh.npz")
+        source = Path(folder, f"mesh{file.suffix.lower()}")
         source.write_bytes(content)
-        script = Path(__file__).with_name("gmsh_process.py")
-        command = [sys.executable, "-P", str(script), str(source), str(target), json.dumps(parameters)]
-        done = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL, check=False)
-        if not target.exists():
-            lines = decode(done.stderr).strip().splitlines()
-            cause = lines[-1] if done.returncode == 1 and lines else "gmsh crashed on it; it may be damaged"
-            raise InputError(cause.replace(str(source), file.name))
-        with np.load(target) as stored:
-            return _unpack(stored)
+        try:
+            return read_apart("gmsh", {"source": str(source), "parameters": parameters})
+        except InputError as error:
+            raise InputError(str(error).replace(str(source), file.name)) from None
 
 
 def _tidy(arrays: Arrays) -> Arrays:

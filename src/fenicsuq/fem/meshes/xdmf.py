@@ -10,6 +10,7 @@ import numpy as np
 from fenicsuq.cache import Arrays
 from fenicsuq.errors import InputError
 from fenicsuq.fem.meshes.geometry import CELL_DIMENSIONS, shape_functions
+from fenicsuq.fem.meshes.processes import read_apart
 from fenicsuq.fem.meshes.topology import local_entities
 from fenicsuq.text_files import decode
 
@@ -45,8 +46,9 @@ def read_xdmf(file: Path, content: bytes) -> Arrays:
 def _read_grids(file: Path, grids: list[ET.Element]) -> Arrays:
     if not grids or grids[0].find("Geometry") is None:
         raise InputError("it has no grid with a topology and a geometry")
-    points = _data(file, grids[0].find("Geometry")).astype(float)
-    cell_type, nodes = _topology(file, grids[0])
+    heavy = _heavy_data(file, grids)
+    points = _data(heavy, grids[0].find("Geometry")).astype(float)
+    cell_type, nodes = _topology(heavy, grids[0])
     if cell_type == "point":
         raise InputError("it holds no cells")
     arrays: dict[str, Any] = {"tags": np.arange(len(points)), "points": points, "cell_type": cell_type}
@@ -55,8 +57,8 @@ def _read_grids(file: Path, grids: list[ET.Element]) -> Arrays:
         arrays["curved"] = _to_quadratic(cell_type, nodes.shape[1]) @ points[nodes]
     for grid in grids:
         for attribute in grid.iterfind("Attribute[@Center='Cell']"):
-            kind, nodes = _topology(file, grid)
-            values = _data(file, attribute).ravel()
+            kind, nodes = _topology(heavy, grid)
+            values = _data(heavy, attribute).ravel()
             if len(values) != len(nodes) or not _is_tag(attribute, values):
                 continue
             corners = _corners(kind, nodes)
@@ -74,7 +76,7 @@ def _is_tag(attribute: ET.Element, values: np.ndarray) -> bool:
     return is_few and not (values % 1).any() and attribute.get("Name") != "gmsh:geometrical"
 
 
-def _topology(file: Path, grid: ET.Element) -> tuple[str, np.ndarray]:
+def _topology(heavy: Arrays, grid: ET.Element) -> tuple[str, np.ndarray]:
     topology = grid.find("Topology")
     assert topology is not None
     name = topology.get("TopologyType") or topology.get("Type") or "unknown"
@@ -83,7 +85,7 @@ def _topology(file: Path, grid: ET.Element) -> tuple[str, np.ndarray]:
         raise InputError(
             f"it has cells of type {name}; write cells of one of the types {', '.join(CELL_DIMENSIONS)}"
         )
-    nodes = _data(file, topology).astype(np.int64)
+    nodes = _data(heavy, topology).astype(np.int64)
     if nodes.ndim == 1:
         nodes = nodes.reshape(int(topology.get("NumberOfElements", len(nodes))), -1)
     if nodes.shape[1] > len(_NODES[kind].split()):
@@ -113,7 +115,7 @@ def _to_quadratic(cell_type: str, count: int) -> np.ndarray:
     return there @ np.linalg.inv(here)
 
 
-def _data(file: Path, parent: ET.Element | None) -> np.ndarray:
+def _data(heavy: Arrays, parent: ET.Element | None) -> np.ndarray:
     item = None if parent is None else parent.find("DataItem")
     if item is None:
         raise InputError("a topology, geometry or attribute has no DataItem")
@@ -123,11 +125,16 @@ def _data(file: Path, parent: ET.Element | None) -> np.ndarray:
         return np.array(text.split(), dtype=float).reshape(shape)
     if storage != "HDF":
         raise InputError(f"its data are stored as {storage}; write them as HDF or XML")
-    import h5py
+    return heavy[text].reshape(shape)
 
-    name, dataset = text.rsplit(":", 1)
-    try:
-        with h5py.File(file.parent / name, "r") as heavy:
-            return heavy[dataset][()].reshape(shape)
-    except OSError:
-        raise InputError(f"its data file {file.parent / name} is missing or damaged") from None
+
+def _heavy_data(file: Path, grids: list[ET.Element]) -> Arrays:
+    """The arrays of the mesh and its tags that lie in HDF5 files, by the text that points to them."""
+    parents = [grids[0].find("Geometry")]
+    for grid in grids:
+        parents += [grid.find("Topology"), *grid.iterfind("Attribute[@Center='Cell']")]
+    items = [item for parent in parents if parent is not None for item in parent.iterfind("DataItem")]
+    texts = {(item.text or "").strip() for item in items if item.get("Format") == "HDF"}
+    places = {text: str(file.parent / text) for text in texts}
+    arrays = read_apart("hdf", list(places.values())) if places else {}
+    return {text: arrays[place] for text, place in places.items()}

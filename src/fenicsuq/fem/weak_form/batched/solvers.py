@@ -38,7 +38,7 @@ def _require_small(level: Level, space: Any) -> None:
 
 
 class _InChunks:
-    """Planning the factors is slow, so a subclass first tabulates, which refuses most that it cannot serve."""
+    """Planning the factors is slow, so a subclass first tabulates, which is where most refusals arise."""
 
     def __init__(self, level: Level, problem: Any):
         self._level, self._problem, self._space = level, problem, problem._u.function_space
