@@ -169,4 +169,4 @@ def test_the_fingerprint_of_a_model_is_that_of_the_first_release():
 
     levels = fq.p_hierarchy(square(4), [1, 2])
     model = fq.ufl_model(levels, k=lognormal(), t=fq.RandomParameter(fq.Gaussian(1, 0.5)))(function)
-    assert fingerprints(model) == ("bded60078321d925ab6808815e853ce5")
+    assert fingerprints(model) == ("bded60078321d925ab6808815e853ce5", "c2d889df3454449616c7ebe6ba139a8f")

@@ -230,8 +230,8 @@ def test_stokes_flow_with_conditions_on_a_part_of_a_mixed_space():
         (u, p), (v, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
         a = (viscosity * laplace(u, v) - p * ufl.div(v) - q * ufl.div(u)) * level.dx
         bcs = [
-            level.dirichlet(["top", "bottom"], 0.0, space.sub(0)),
-            level.dirichlet("left", lambda x: [x[1] * (1 - x[1]), 0 * x[1]], space.sub(0)),
+            level.dirichlet(["top", "bottom"], 0.0, space=space.sub(0)),
+            level.dirichlet("left", lambda x: [x[1] * (1 - x[1]), 0 * x[1]], space=space.sub(0)),
         ]
         at_inlet = lambda wh: {"p": fq.at(wh[2], (0, 0.5)), "viscosity": fq.at(viscosity, (0, 0))}  # noqa: E731
         return fq.LinearProblem(a, None, bcs=bcs, outputs=at_inlet)
