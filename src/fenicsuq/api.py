@@ -65,7 +65,7 @@ def estimate(
     shifts: how many random shifts a QMC rule gets; 16 by default.
     growth: the factor by which a QMC rule grows, 1.2 by default. Higher-order rules always double.
     continuation: the ratio between the tolerances that the run meets on its way.
-    warmup: the first samples on each index. By default 128 on the coarsest, falling with the cost to 4.
+    warmup: the first samples on each index. By default 128 on the coarsest, fewer where they cost more.
     cost: your own cost of a solve on an index, or 'measured' for the clock (then the seed fixes nothing).
     max_seconds, max_samples: stop there, with the estimate so far.
     skip_failures: count and leave out samples that fail, which biases the result.

@@ -6,9 +6,9 @@ import pytest
 from exact_problems import algebraic, biased_lognormal, fast, geometric, lognormal
 
 import fenicsuq as fq
-from fenicsuq.estimators import decay
 from fenicsuq.estimators.allocation import optimal_counts
 from fenicsuq.estimators.settings import METHODS, POINT_SETS
+from fenicsuq.estimators.tail import tail
 
 MODEL = biased_lognormal([fast], noise=0.1)
 
@@ -54,7 +54,7 @@ def test_rates_are_fitted():
 @pytest.mark.parametrize("last", [3, 5, 8])
 def test_the_tail_of_exact_differences_is_bounded_closely(bias, last):
     means = np.diff([bias(level) for level in range(last + 1)])[:, None]
-    assert 0.8 < decay.tail(means, 0 * means, False)[0] / abs(bias(last)) < 2
+    assert 0.8 < tail(means, 0 * means, False)[0] / abs(bias(last)) < 2
 
 
 def test_qmc_and_levels_each_save_work():

@@ -6,7 +6,9 @@ import numpy as np
 
 from fenicsuq.model import Array
 
-_WARMUP, _LEAST_WARMUP, _PLAIN_WARMUP = 128, 4, 32
+_COARSEST_WARMUP, _PLAIN_WARMUP, _LEAST_WARMUP = 128, 32, 8
+_VERY_COSTLY = 512
+"""From this many times the cost of the coarsest term, half the least warm-up must do."""
 
 
 def optimal_counts(shares: Array, counts: Array, costs: Array, rate: float) -> Array:
@@ -54,8 +56,9 @@ def _next_size(points: int, growth: float) -> int:
 
 
 def warmup_count(relative_cost: float, is_plain: bool, shifts: int) -> int:
-    """First samples of a term that costs `relative_cost` times the coarsest: fewer where they are dear."""
-    count = max(_WARMUP / math.sqrt(max(relative_cost, 1)), _PLAIN_WARMUP if is_plain else _LEAST_WARMUP)
+    """First samples of a term that costs `relative_cost` times the coarsest: about equal work for each."""
+    least = _LEAST_WARMUP if relative_cost < _VERY_COSTLY else _LEAST_WARMUP // 2
+    count = max(_COARSEST_WARMUP / max(relative_cost, 1), _PLAIN_WARMUP if is_plain else least)
     return whole_shifts(2 ** round(math.log2(count)), shifts)
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fenicsuq.estimators import decay
 from fenicsuq.estimators.index_sets import admissible, backward_neighbours, is_within, on_axis, step
+from fenicsuq.estimators.tail import tail
 from fenicsuq.model import Array, Index
 
 _MOST_PER_DIFFERENCE = 4.0
@@ -73,7 +73,7 @@ def _omissions_of_box(
         slabs = [[p for p in box if p[d] == level] for level in range(1, corner[d] + 1)]
         sums = np.array([sum(means[p] for p in slab) for slab in slabs])
         noise = np.array([np.linalg.norm([errors[p] for p in slab], axis=0) for slab in slabs])
-        found.append(Omission(corner, d, _BOX_MARGIN * decay.tail(sums, noise, corner[d] == limit[d])))
+        found.append(Omission(corner, d, _BOX_MARGIN * tail(sums, noise, corner[d] == limit[d])))
     # The estimate also holds the differences outside the box, which may have moved it the wrong way.
     if outside := [means[p] for p in means if not is_within(p, corner)]:
         unfinished = next(d for d in directions if corner[d] < limit[d])
@@ -90,8 +90,8 @@ class _Axis:
         self.end = line[-1]
         signed = np.array([means[position] for position in line])
         self.sizes = np.abs(signed)
-        tail = decay.tail(signed, np.array([errors[position] for position in line]), length == limit[d])
-        self.beyond = np.cumsum([tail, *self.sizes[:0:-1]], axis=0)[::-1]
+        unknown = tail(signed, np.array([errors[position] for position in line]), length == limit[d])
+        self.beyond = np.cumsum([unknown, *self.sizes[:0:-1]], axis=0)[::-1]
         """(levels, outputs): the sum of all differences after each level."""
 
     def tail_factor(self, level: int, window: int) -> Array:
@@ -114,13 +114,13 @@ def _mixed_omissions(
     for d in open_directions:
         level = position[d]
         size = sizes[position]
-        tail = size * axes[d].tail_factor(level, 1)
+        beyond = size * axes[d].tail_factor(level, 1)
         if level > 1:
             # From two differences, as one may vanish by chance; and they may decay slower than the axis.
             before = sizes[step(position, d, -1)]
             ratio = np.divide(
                 size, before, out=np.full_like(size, _SLOWEST_RATIO), where=size < _SLOWEST_RATIO * before
             )
-            tail = np.maximum((size + before) * axes[d].tail_factor(level, 2), size * ratio / (1 - ratio))
-        yield Omission(position, d, tail * across)
+            beyond = np.maximum((size + before) * axes[d].tail_factor(level, 2), size * ratio / (1 - ratio))
+        yield Omission(position, d, beyond * across)
         across = across * (1 + axes[d].tail_factor(level, 1))

@@ -1,4 +1,4 @@
-"""The sum of the differences beyond the last level, from how the known ones decay.
+"""The sum of the differences beyond the last level, if they go on decaying as they have.
 
 Differences shrink geometrically under mesh refinement, but only algebraically in the degree where the
 solution is singular, and their means are noisy. So both laws are fitted at many rates, and the tails
@@ -18,73 +18,7 @@ _IS_ALGEBRAIC = np.repeat([False, True], 32)[:, None]
 
 # How far the last four levels may stray from any law. The older ones may not be asymptotic yet.
 _LEEWAY = np.array([0.6, 0.2, 0.07, 0.07])[:, None]
-_SUDDEN_DROP, _QUICKENING = 0.3, 0.7
-_STEEPEST_REAL_DROP = 0.005
-_MOST_AFTER_DROP = 1.5
 _SAFETY = 1.1
-
-
-def tail(means: Array, errors: Array, is_last: bool) -> Array:
-    """(levels 1 to L, outputs) means of differences and their standard errors -> (outputs,)
-
-    is_last: the model has no level beyond L.
-    """
-    sizes = np.abs(means)
-    estimate = _extrapolate(sizes, errors)
-    if len(sizes) < 2:
-        return estimate
-    estimate = _steady_erratic_outputs(estimate, sizes, errors)
-    estimate = np.maximum(estimate, _if_last_vanished_by_chance(sizes, errors, is_last))
-    return np.where(_alternates(means, errors), np.minimum(estimate, sizes[-1] / 2), estimate)
-
-
-def _alternates(means: Array, errors: Array) -> np.ndarray:
-    """If the last four fall steadily with changing signs, the tail is below half the last."""
-    last = means[-4:]
-    ratios = np.divide(last[1:], last[:-1], out=np.zeros_like(last[1:]), where=last[:-1] != 0)
-    is_steady = ((ratios > -1) & (ratios < 0.5 * ratios.min(axis=0))).all(axis=0) & (ratios < 0).all(axis=0)
-    return is_steady & (np.abs(last) > 2 * errors[-4:]).all(axis=0) & (len(last) == 4)
-
-
-def _steady_erratic_outputs(estimate: Array, sizes: Array, errors: Array) -> Array:
-    """Differences that fall, rise and fall again, as point values' do, show no rate: borrow the others'."""
-    rises = (sizes - 2 * errors)[1:] > (sizes + 2 * errors)[:-1]
-    recent = sizes[-2:].max(axis=0)
-    erratic = rises[-3:-1].any(axis=0) & ~rises[-1]
-    regular = ~rises[-3:].any(axis=0) & (sizes[-1] > 0)
-    if not (erratic.any() and regular.any()):
-        return estimate
-    typical = np.median(estimate[regular] / sizes[-1, regular])
-    return np.where(erratic, np.minimum(estimate, max(typical, 1) * recent), estimate)
-
-
-def _if_last_vanished_by_chance(sizes: Array, errors: Array, is_last: bool) -> Array | float:
-    """The tail of each output whose last difference is small out of turn, taking that for a coincidence.
-
-    While one more level can settle the matter, the last is assumed to have removed no bias. Where none
-    can, it is assumed to have been as large as its predecessors suggest.
-    """
-    ratio = np.minimum(_ratio(sizes[-2], sizes[-3]), 0.5) if len(sizes) > 2 else 0.25
-    least = sizes[-1] - 2 * errors[-1]
-    dropped = (least < _SUDDEN_DROP * ratio * sizes[-2]) & (sizes[-2] > 2 * errors[-2])
-    if not is_last and len(sizes) > 2:
-        # Decay that speeds up is also how two errors of opposite signs look just before they cross.
-        dropped |= (sizes[-1] + errors[-1] < _QUICKENING * ratio * sizes[-2]) & (sizes[-2] > 2 * errors[-2])
-    if not dropped.any():
-        return 0.0
-    if is_last and len(sizes) > 2:
-        estimate = _extrapolate(np.vstack([sizes[:-1], ratio * sizes[-2]]), errors)
-    else:
-        estimate = _extrapolate(sizes[:-1], errors[:-1])
-    if is_last:
-        # A steep drop to a value that is clearly not zero is what raising the degree usually gives.
-        is_plausible = least > _STEEPEST_REAL_DROP * sizes[-2]
-        estimate = np.where(is_plausible, np.minimum(estimate, sizes[-1] / _SUDDEN_DROP), estimate)
-    return dropped * np.minimum(estimate, _MOST_AFTER_DROP * sizes[-2])
-
-
-def _ratio(above: Array, below: Array) -> Array:
-    return np.divide(above, below, out=np.ones_like(above), where=below > 0)
 
 
 @cache
@@ -97,7 +31,8 @@ def _laws(last: int) -> tuple[Array, Array]:
     return shapes[:, :, None], tails
 
 
-def _extrapolate(sizes: Array, errors: Array) -> Array:
+def extrapolate(sizes: Array, errors: Array) -> Array:
+    """(levels 1 to L, outputs) sizes of differences and their standard errors -> the tails (outputs,)"""
     shapes, tails = _laws(len(sizes))
     sizes, errors = sizes[-len(_LEEWAY) :], errors[-len(_LEEWAY) :]
     scale = (sizes + errors).max(axis=0)

@@ -7,7 +7,6 @@ import itertools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,33 +14,17 @@ from fenicsuq.errors import InputError
 from fenicsuq.estimators import allocation, index_sets
 from fenicsuq.estimators.assessment import Assessment
 from fenicsuq.estimators.index_sets import TotalDegree, admissible, is_within, step
+from fenicsuq.estimators.noise import LARGE_BIAS, noisy_terms
 from fenicsuq.estimators.settings import Settings
 from fenicsuq.estimators.terms import Layout, Plan, Term
 from fenicsuq.model import Array, Index
 
-# Shares of the tolerance. A bias below the first is left alone, one above the second is reduced if it can
-# be, and one above the third leaves too little for the sampling error.
-_SMALL_BIAS, _LARGE_BIAS, _HOPELESS_BIAS = 0.35, 0.7, 0.95
+# Shares of the tolerance. A bias below the first is left alone, and one above the second leaves too
+# little for the sampling error.
+_SMALL_BIAS, _HOPELESS_BIAS = 0.35, 0.95
 _BIAS_MARGIN = 1.3
 _SAMPLING_ERROR_PER_HOPELESS_BIAS = 0.1
-_LEAST_FOR_A_VERDICT, _FAR_TOO_COARSE = 8, 3.0
 _RARE_EVENT_WARMUPS = 64
-
-
-class _Patience(NamedTuple):
-    """When a bias that looks too large is put down to noise, and so met with more samples."""
-
-    bias: float
-    """The share of the tolerance that is too large."""
-    noise: float
-    """The share of the tolerance below which noise is let be."""
-    noise_per_mean: float
-    leverage: float
-    """How much bias a unit of noise can feign."""
-
-
-_WITH_FINER_LEVELS = _Patience(_LARGE_BIAS, noise=0.15, noise_per_mean=0.2, leverage=3)
-_AT_THE_LIMIT = _Patience(0.85, noise=0.02, noise_per_mean=0.05, leverage=12)
 
 
 @dataclass(frozen=True)
@@ -141,8 +124,8 @@ class Planner:
     def _reduce_bias(self, plan: Plan, now: Assessment, tolerance: Array) -> Plan | None:
         if (now.bias <= _SMALL_BIAS * tolerance).all():
             return None
-        too_large = now.bias > _LARGE_BIAS * tolerance
-        if too_large.any() and (noisy := self._noisy_terms(now, tolerance)):
+        too_large = now.bias > LARGE_BIAS * tolerance
+        if too_large.any() and (noisy := noisy_terms(now, tolerance)):
             return self._with_counts(plan, ((term, 2 * plan.counts[term]) for term in noisy))
         reducible = sum(omission.size for omission in now.omissions if not now.at_limit(omission))
         worthwhile = (now.bias > _SMALL_BIAS * tolerance) & (reducible > 0.1 * now.bias)
@@ -163,26 +146,6 @@ class Planner:
 
     def _work(self, counts: dict[Term, float]) -> float:
         return sum(self.cost(term) * count for term, count in counts.items())
-
-    def _noisy_terms(self, now: Assessment, tolerance: Array) -> list[Term]:
-        """The outermost terms whose noise may be all that makes the bias look too large."""
-        outermost = {omission.position for omission in now.omissions}
-        outermost |= {step(o.position, o.direction, -1) for o in now.omissions if o.position[o.direction] > 1}
-        terms = [now.differences[position] for position in sorted(outermost)]
-        errors = np.sqrt([now.witness.variances[term] for term in terms])
-        sizes = np.abs([now.witness.moments[term].mean for term in terms])
-        # Without a finer level to turn to, a sharper view of the bias is the only way on, and worth more.
-        stuck = sum(omission.size for omission in now.omissions if now.at_limit(omission))
-        patience = _AT_THE_LIMIT if np.any(stuck > _LARGE_BIAS * tolerance) else _WITH_FINER_LEVELS
-        # Very few samples may also hide their own noise.
-        few = [term for term in terms if now.moments[term].count < _LEAST_FOR_A_VERDICT]
-        if few and patience is _AT_THE_LIMIT and (now.bias < _FAR_TOO_COARSE * tolerance).all():
-            return few
-        errors[errors < patience.noise_per_mean * sizes] = 0
-        noise, excess = np.linalg.norm(errors, axis=0), now.bias - patience.bias * tolerance
-        in_doubt = (excess > 0) & (excess < patience.leverage * noise) & (noise > patience.noise * tolerance)
-        matters = in_doubt & (errors > 0.5 * errors.max(axis=0))
-        return [term for term, outputs in zip(terms, matters, strict=True) if outputs.any()]
 
     def _refine(self, plan: Plan, now: Assessment, tolerance: Array, outputs: np.ndarray) -> Plan:
         limit = self.layout.limit
