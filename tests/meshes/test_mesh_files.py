@@ -202,3 +202,9 @@ def test_xdmf_with_its_facets_in_a_second_file(tmp_path):
     mesh = fq.read_mesh(cells, facets=written(tmp_path, "facets.xdmf", grid("Polyline", "0 3 2 1", "1 8")))
     assert mesh.cells_in("2").tolist() == [1]
     assert mesh.points[mesh._vertices_in("8")].tolist() == [[2, 0], [2, 1]]
+
+
+def test_a_script_ends_cleanly_on_a_file_that_is_no_xml(tmp_path):
+    script = "import sys, fenicsuq as fq; fq.read_mesh(sys.argv[1])"
+    done = run_python("-c", script, written(tmp_path, "junk.xdmf", "junk"), status=1)
+    assert "not a sound XDMF mesh" in done.stderr

@@ -40,6 +40,7 @@ def read_xdmf(file: Path, content: bytes) -> Arrays:
     except InputError:
         raise
     except (ET.ParseError, ValueError, KeyError, IndexError) as error:
+        error.__traceback__ = None  # Python 3.12.1 crashes at its exit if a parser is still alive
         raise InputError(f"it is not a sound XDMF mesh ({error})") from None
 
 
