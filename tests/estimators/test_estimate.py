@@ -3,12 +3,11 @@ import time
 
 import numpy as np
 import pytest
-from exact_problems import algebraic, biased_lognormal, fast, geometric, lognormal
+from exact_problems import biased_lognormal, fast, geometric, lognormal
 
 import fenicsuq as fq
 from fenicsuq.estimators.allocation import optimal_counts
 from fenicsuq.estimators.settings import METHODS, POINT_SETS
-from fenicsuq.estimators.tail import tail
 
 MODEL = biased_lognormal([fast], noise=0.1)
 
@@ -48,13 +47,6 @@ def test_allocation_is_giles_formula():
 def test_rates_are_fitted():
     result = fq.estimate(biased_lognormal([geometric], cost=lambda i: 8.0 ** i[0]), index=5, samples=4096)
     np.testing.assert_allclose(result.rates, [1, 2, 3], atol=0.05)
-
-
-@pytest.mark.parametrize("bias", [geometric, fast, algebraic, lambda level: 1 / (level + 1)])
-@pytest.mark.parametrize("last", [3, 5, 8])
-def test_the_tail_of_exact_differences_is_bounded_closely(bias, last):
-    means = np.diff([bias(level) for level in range(last + 1)])[:, None]
-    assert 0.8 < tail(means, 0 * means, False)[0] / abs(bias(last)) < 2
 
 
 def test_qmc_and_levels_each_save_work():

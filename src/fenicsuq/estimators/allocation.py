@@ -62,6 +62,11 @@ def warmup_count(relative_cost: float, is_plain: bool, shifts: int) -> int:
     return whole_shifts(2 ** round(math.log2(count)), shifts)
 
 
+def warmup_factor(kurtosis: float) -> int:
+    """About the root of the kurtosis over a normal one's, as the noise of a variance is."""
+    return 4 if kurtosis >= 48 else 2 if kurtosis >= 12 else 1
+
+
 def whole_shifts(count: int, shifts: int) -> int:
     """Round up to a power of two under every shift. Fewer samples than shifts are just independent."""
     return count if shifts == 1 or count <= shifts else shifts << (math.ceil(count / shifts) - 1).bit_length()

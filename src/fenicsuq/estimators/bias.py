@@ -1,6 +1,7 @@
 """The bias of a downward closed set: the sum of all the differences that it leaves out."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -31,8 +32,7 @@ def omissions(means: Mapping[Index, Array], errors: Mapping[Index, Array], limit
     implies. The axes give the decay, and the mixed differences are taken to decay like them.
     """
     directions = len(limit)
-    # Noise would add up over many mixed differences, and it is part of the sampling error already.
-    sizes = {p: np.sqrt(np.maximum(means[p] ** 2 - errors[p] ** 2, 0)) for p in means}
+    sizes = _likely_sizes(means, errors)
     axes = {
         d: _Axis(means, errors, limit, d) for d in range(directions) if on_axis(directions, d, 1) in means
     }
@@ -52,6 +52,38 @@ def omissions(means: Mapping[Index, Array], errors: Mapping[Index, Array], limit
     box_wins = sum(part.size for part in of_box) < sum(part.size for part in found)
     choices = (found, np.logical_not(box_wins)), (of_box, box_wins)
     return [part._replace(size=part.size * wins) for parts, wins in choices if np.any(wins) for part in parts]
+
+
+def _likely_sizes(means: Mapping[Index, Array], errors: Mapping[Index, Array]) -> dict[Index, Array]:
+    """The size of each difference without its noise, which would add up over many.
+
+    Mixed differences may each be lost in noise, and still add up. So those that mix the same directions
+    are pooled, as multiples of the product of their axes' differences. Each is drawn to that pattern as
+    far as it is noisy: the root of its posterior mean square, under a normal prior.
+    """
+    squares = {p: means[p] ** 2 - errors[p] ** 2 for p in means}
+    sizes = {p: np.sqrt(np.maximum(square, 0)) for p, square in squares.items()}
+    pools = defaultdict(list)
+    for position in means:
+        if np.count_nonzero(position) > 1:
+            pools[tuple(np.flatnonzero(position))].append(position)
+
+    for directions, pool in pools.items():
+        factors = [[on_axis(len(p), d, p[d]) for d in directions] for p in pool]
+        on_axes = np.array([[np.maximum(means[q] ** 2, errors[q] ** 2) for q in row] for row in factors])
+        pattern = _share(on_axes, on_axes.sum(axis=0)).prod(axis=1)
+        # The pool's own total is noisy too, so it is kept above zero by that much.
+        total, its_variance = sum(squares[p] for p in pool), 2 * sum(errors[p] ** 4 for p in pool)
+        prior = _share(pattern, pattern.sum(axis=0)) * (total + np.sqrt(total**2 + its_variance)) / 2
+        for position, expected in zip(pool, prior, strict=True):
+            noise = errors[position] ** 2
+            doubt = _share(noise, expected + noise)
+            sizes[position] = np.sqrt(((1 - doubt) * means[position]) ** 2 + doubt * expected)
+    return sizes
+
+
+def _share(part: Array, whole: Array) -> Array:
+    return np.divide(part, whole, out=np.zeros_like(part), where=whole > 0)
 
 
 def _omissions_of_box(

@@ -51,6 +51,8 @@ class Planner:
         """None if the tolerance is met, or nothing more is worth doing."""
         if not self.settings.has_tolerance:
             return None
+        if longer := self._extend_warmups(plan, now):
+            return longer
         goal = self.goal(now)
         if (now.rmse <= goal).all():
             return self._look_for_rare_events(plan, now)
@@ -60,6 +62,13 @@ class Planner:
             if better := self._improve(plan, now, goal * self.settings.continuation**rung, goal):
                 return better
         return None
+
+    def _extend_warmups(self, plan: Plan, now: Assessment) -> Plan | None:
+        """A few samples do not show the variance of a heavy-tailed output."""
+        if self.settings.warmup is not None:
+            return None
+        factor = allocation.warmup_factor(now.moments[now.summands[0]].kurtosis.max())
+        return self._with_counts(plan, ((term, factor * self._warmup(term)) for term in now.summands))
 
     def _look_for_rare_events(self, plan: Plan, now: Assessment) -> Plan | None:
         """Outputs that have all been 0, or 1, may be events that have not happened yet."""

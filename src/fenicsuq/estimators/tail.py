@@ -12,6 +12,7 @@ from fenicsuq.model import Array
 # The last ratio of two differences, over the one before, below which the last is out of turn.
 _SUDDEN_DROP, _QUICKENING = 0.3, 0.7
 _STEEPEST_REAL_DROP = 0.005
+_STEEPEST_FIRST_RATIO = 0.1
 _MOST_AFTER_DROP = 1.5
 _BORROWING_MARGIN = 1.5
 
@@ -49,12 +50,14 @@ def _least_if_last_vanished(sizes: Array, errors: Array, is_last: bool) -> Array
     can, it is assumed to have been as large as its predecessors suggest.
     """
     has_trend = len(sizes) > 2
-    expected = sizes[-2] * (_last_ratio(sizes[:-1]) if has_trend else 0.25)
+    ratio = _last_ratio(sizes[:-1]) if has_trend else 0.25
+    # A steep first ratio may only show how poor the coarsest level is, as where it locks.
+    expected = sizes[-2] * (np.maximum(ratio, _STEEPEST_FIRST_RATIO) if len(sizes) == 3 else ratio)
     least = sizes[-1] - 2 * errors[-1]
     vanished = least < _SUDDEN_DROP * expected
     if has_trend and not is_last:
         # Decay that speeds up is also how two errors of opposite signs look just before they cross.
-        vanished |= sizes[-1] + errors[-1] < _QUICKENING * expected
+        vanished |= sizes[-1] + errors[-1] < _QUICKENING * ratio * sizes[-2]
     vanished &= sizes[-2] > 2 * errors[-2]
     if not vanished.any():
         return np.zeros_like(least)

@@ -1,0 +1,52 @@
+"""The bias, from differences whose true tail is known."""
+
+import numpy as np
+import pytest
+from exact_problems import algebraic, fast, geometric
+
+from fenicsuq.estimators.bias import omissions
+from fenicsuq.estimators.tail import tail
+
+
+@pytest.mark.parametrize("bias", [geometric, fast, algebraic, lambda level: 1 / (level + 1)])
+@pytest.mark.parametrize("last", [3, 5, 8])
+def test_the_tail_of_exact_differences_is_bounded_closely(bias, last):
+    means = np.diff([bias(level) for level in range(last + 1)])[:, None]
+    assert 0.8 < tail(means, 0 * means, False)[0] / abs(bias(last)) < 2
+
+
+def test_a_locking_coarsest_level_does_not_feign_fast_convergence():
+    """The slope's settlement at 80 % and 100 % of its weight, in micrometres, at degrees 3, 5, 7 and 9."""
+    means = np.array([[17964, 36656], [406, 426], [-6.1, -2.0], [25.2, 22.4]])
+    errors = np.array([[14, 11], [2.2, 2.6], [1.1, 1.4]])
+    assert (tail(means[:3], errors, True) > means[3] / 3).all()
+
+
+def test_an_erratic_output_borrows_the_rate_of_the_others():
+    """The beam's deflection at degrees 2 to 8, in 1e-7 m: beside the clamp, and at three other places."""
+    means = np.array(
+        [
+            [-263.7, 93.4, 48.5, 19.4, 4.9, -0.9, -1.7],
+            [1135.0, 70.9, 19.2, 8.3, 4.6, 2.6, 1.3],
+            [5846.2, 156.5, 46.9, 22.3, 12.0, 7.4, 3.7],
+            [6774.5, 200.9, 54.1, 25.8, 13.9, 8.7, 4.3],
+        ]
+    ).T
+    up_to_degree_12 = np.array([2.19, 1.55, 4.24, 4.93])
+    ratios = tail(means, 0.01 * np.abs(means), True) / up_to_degree_12
+    assert ((ratios > 1) & (ratios < 2.5)).all(), ratios
+
+
+def test_mixed_differences_that_are_each_lost_in_noise_still_count():
+    def exact(i, j):
+        return np.full(400, 0.7**i * 0.7**j * (0.1 if i and j else 1.0))
+
+    members = [(i, j) for i, j in np.ndindex(16, 16) if not (i and j) or i + j <= 4]
+    left_out = sum(exact(*p) for p in np.ndindex(60, 60) if p not in members)[0]
+    errors = {p: np.full(400, 0.03 if all(p) else 0.0) for p in members}
+    random = np.random.default_rng(0)
+    means = {p: random.normal(exact(*p), errors[p]) for p in members}
+    estimates = sum(part.size for part in omissions(means, errors, (20, 20)))
+    low, median = np.quantile(estimates / left_out, [0.1, 0.5])
+    assert low > 0.5
+    assert 0.9 < median < 1.5
