@@ -1,19 +1,29 @@
 """The default method, p-refined multilevel QMC, against the toolkit's own h-refined MLMC.
 
-At the tolerances of Blondeel et al. (2020), on one core, in seconds of sampling. As in the paper h-MLMC
-has five meshes, and its bias is let off. Its time is projected, by optimal allocation from the measured
-variances and times of a pilot, since a run would take up to an hour.
+On one core, in seconds of sampling. Where h-MLMC takes seconds it is run. Elsewhere its time is projected,
+in its favour: as in Blondeel et al. (2020) it has five meshes and its bias is let off, and its samples are
+allocated optimally, without a warm-up, from the variances and times of a pilot.
 """
 
 import numpy as np
 
 import fenicsuq as fq
 
-CASES = [("beam", 586, 2e-5, 100), ("beam", 586, 2e-6, 100), ("slope", 210, 5e-5, 40)]
+SEEDS = range(6)
+# Terms, the paper's ratio, the pilot's tolerance, and the tolerances at which h-MLMC is run and projected.
+CASES = {
+    "beam": (586, 100, 1e-5, [2e-5, 5e-6], [2e-6, 1e-6]),
+    "slope": (210, 40, 5e-4, [], [5e-5]),
+}
 
 
-def h_mlmc_seconds(model, tol):
-    pilot = fq.estimate(model, tol=1e9, method="mlmc", index=4, warmup=16)
+def sampling_seconds(model, tol, method=None):
+    fq.estimate(model, tol, method=method)  # Loads the compiled kernels.
+    runs = [fq.estimate(model, tol, method=method, seed=seed) for seed in SEEDS]
+    return np.mean([sum(row.seconds for row in run.indices) for run in runs])
+
+
+def projected_seconds(pilot, tol):
     variances = np.array([row.variance.max() for row in pilot.indices])
     seconds = np.array([row.seconds / row.samples for row in pilot.indices])
     counts = 2 / tol**2 * np.sqrt(variances / seconds) * np.sqrt(variances * seconds).sum()
@@ -21,12 +31,12 @@ def h_mlmc_seconds(model, tol):
 
 
 if __name__ == "__main__":
-    print(f"{'model':8}{'tol':>8}{'p-MLQMC':>10}{'h-MLMC':>10}{'ratio':>8}{'target':>8}")
-    for name, terms, tol, target in CASES:
-        model = fq.built_in(name, terms=terms)
-        fq.estimate(model, tol)  # Loads the compiled kernels.
-        best = np.mean(
-            [sum(row.seconds for row in fq.estimate(model, tol, seed=s).indices) for s in (1, 2, 3)]
-        )
-        meshes = h_mlmc_seconds(fq.built_in(name, terms=terms, hierarchy="h"), tol)
-        print(f"{name:8}{tol:8.0e}{best:10.2f}{meshes:10.1f}{meshes / best:8.0f}{target:8}", flush=True)
+    print(f"{'model':8}{'tol':>8}{'p-MLQMC':>10}{'h-MLMC':>10}{'':12}{'ratio':>6}{'target':>8}")
+    for name, (terms, target, pilot_tol, run_at, projected_at) in CASES.items():
+        degrees, meshes = (fq.built_in(name, terms=terms, hierarchy=kind) for kind in "ph")
+        pilot = fq.estimate(meshes, pilot_tol, method="mlmc", index=4, warmup=16)
+        for tol in run_at + projected_at:
+            best, how = sampling_seconds(degrees, tol), "run" if tol in run_at else "projected"
+            theirs = sampling_seconds(meshes, tol, "mlmc") if tol in run_at else projected_seconds(pilot, tol)
+            row = f"{name:8}{tol:8.0e}{best:10.3f}{theirs:10.1f}  {how:10}{theirs / best:6.0f}{target:8}"
+            print(row, flush=True)

@@ -1,7 +1,7 @@
 """The kernels of a beam sample, as shares of the matrix-product rate and the bandwidth of the same run."""
 
 import numpy as np
-from linear_samples import seconds
+from timing import seconds
 
 import fenicsuq as fq
 
@@ -10,8 +10,8 @@ TERMS, DEGREES = 586, (1, 2, 4, 8)
 
 def kernels(model, index):
     """Name -> seconds, and floating-point operations or bytes moved, all for one sample."""
-    stage, samples = model._simulator._stage(index), model._simulator._chunk(index)
-    sampler, marginal = stage.fields["young"].sampler, model._simulator._fields["young"].bound._marginal
+    stage, samples = model._simulator.stage(index), model._simulator.chunk(index)
+    sampler, marginal = stage.fields["young"].sampler, model._simulator.fields["young"].bound._marginal
     xi = np.random.default_rng(0).standard_normal((samples, TERMS))
     gaussian = sampler.gaussian(xi)
     points, copy = gaussian.shape[1], np.empty_like(gaussian)

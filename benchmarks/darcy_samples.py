@@ -35,10 +35,10 @@ def one_size(grid, against_ldu):
     found["sample GB"] = tracemalloc.get_traced_memory()[1] / 1e9
     tracemalloc.stop()
 
-    solver, times = model._simulator._stage((0,)).solver, []
+    solver, times = model._simulator.stage((0,)).solver, []
     for seed in range(SAMPLES):
         start = time.perf_counter()
-        (values,) = model._simulator._draw([(0,)], sample(model, seed))
+        (values,) = model._simulator.draw([(0,)], sample(model, seed))
         drawn = time.perf_counter()
         solution = solver.dofs(values, 1)[:, 0]
         times.append((drawn - start, time.perf_counter() - start))

@@ -27,6 +27,21 @@ def microseconds_per_sample(method, points, tol):
     return samples, 1e6 * seconds / samples, 10 * (time.perf_counter() - started)
 
 
+def two_ranks(command, tol):
+    """`tol` makes a run of about a minute."""
+
+    def wall(tol, ranks=1):
+        return run_command(*command, "--tol", tol, "-n", ranks)[0]
+
+    wall(100 * tol)  # Fills the caches.
+    one, two = wall(tol), wall(tol, ranks=2)
+    print(f"{command[0]}: one rank {one:.1f} s, two ranks {two:.1f} s: {one / two:.2f} times; target 1.8")
+    # Cores share caches, memory and a clock, which bounds what any program gains from the second.
+    with ThreadPoolExecutor(2) as pool:
+        together = max(pool.map(wall, [2 * tol] * 2))
+    print(f"  two separate runs at once do {2 * wall(2 * tol) / together:.2f} times the work of one")
+
+
 if __name__ == "__main__":
     demo = ["beam", "--tol", 2e-6, "-n", 2]
     seconds = min(run_command(*demo)[0] for _ in range(3))
@@ -37,11 +52,5 @@ if __name__ == "__main__":
         samples, ours, numpy = microseconds_per_sample(*case)
         print(f"{case[1]:8}{samples:11,} samples: {ours:.2f} us, {ours / numpy:.1f} x NumPy's; target 2 us")
 
-    minute = ["slope", "--set", "terms=210", "--method", "mlmc", "--index", 3, "--tol", 3.3e-5]
-    one, two = (run_command(*minute, "-n", ranks)[0] for ranks in (1, 2))
-    print(f"one rank {one:.1f} s, two ranks {two:.1f} s: {one / two:.2f} times; target 1.8")
-    # Cores share caches, memory and a clock, which bounds what any program gains from the second.
-    short = [*minute[:-1], 6.6e-5]
-    with ThreadPoolExecutor(2) as pool:
-        together = max(pool.map(lambda _: run_command(*short)[0], range(2)))
-    print(f"two separate runs at once: {2 * run_command(*short)[0] / together:.2f} times the work of one")
+    for name, terms, index, tol in [("slope", 210, 3, 4e-5), ("beam", 586, 7, 2.5e-6)]:
+        two_ranks([name, "--set", f"terms={terms}", "--method", "mlmc", "--index", index], tol)

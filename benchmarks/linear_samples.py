@@ -1,11 +1,11 @@
 """Time per sample, field included, of the beam and of a user's diffusion model against plain loops."""
 
 import argparse
-import time
 
 import numpy as np
 import ufl
 from plain_loop import PlainBeam, PlainDiffusion
+from timing import seconds
 
 import fenicsuq as fq
 from fenicsuq.model import Batch
@@ -13,39 +13,20 @@ from fenicsuq.model import Batch
 COVARIANCE, TERMS, LOG_STD = fq.Matern(length=0.3, smoothness=1.5), 100, 0.5
 
 
-def seconds(work, least=0.15):
-    """The best of three timings, or of fewer if they are long."""
-    best, spent = np.inf, 0.0
-    for _ in range(3):
-        start, calls = time.perf_counter(), 0
-        while (elapsed := time.perf_counter() - start) < least / 3:
-            work()
-            calls += 1
-        best, spent = min(best, elapsed / calls), spent + elapsed
-        if spent > 1:
-            break
-    return best
-
-
 def compare(label, model, index, plain, target):
     simulator = model._simulator
     xi = np.random.default_rng(0).standard_normal((simulator.batch_size(index), simulator.dimension(index)))
-    expected = plain(xi[0])
-    assert (
-        np.abs(simulator.evaluate([index], Batch(xi[:1]))[0, 0] - expected).max()
-        < 1e-9 * np.abs(expected).max()
-    )
-    ours, theirs = (
-        seconds(lambda: simulator.evaluate([index], Batch(xi))) / len(xi),
-        seconds(lambda: plain(xi[0])),
-    )
-    times = f"{1e3 * ours:10.4f}{1e3 * theirs:10.3f}{theirs / ours:7.1f}{target:7}{simulator.cost(index) / ours:9.2f}"
-    print(f"{label:34}{simulator.dofs(index):9}{times}", flush=True)
+    found, expected = simulator.evaluate([index], Batch(xi[:1]))[0, 0], plain(xi[0])
+    assert np.abs(found - expected).max() < 1e-9 * np.abs(expected).max()
+    ours = seconds(lambda: simulator.evaluate([index], Batch(xi))) / len(xi)
+    theirs = seconds(lambda: plain(xi[0]))
+    times = f"{1e3 * ours:10.4f}{1e3 * theirs:10.3f}{theirs / ours:7.1f}{target:7}"
+    print(f"{label:34}{simulator.dofs(index):9}{times}{simulator.cost(index) / ours:9.2f}", flush=True)
 
 
 def diffusion(levels):
     conductivity = fq.RandomField(COVARIANCE, fq.LogNormal.from_log(0, LOG_STD), terms=TERMS)
-    centre = levels.sizes[0,].base.bounds.mean(axis=0)
+    centre = levels._sizes[0,].base.bounds.mean(axis=0)
 
     @fq.ufl_model(levels, k=conductivity)
     def plate(level, k):
@@ -69,9 +50,9 @@ def uneven(cells, cell_type):
 
 
 def beam_rows():
-    for terms, degrees in (78, range(1, 9)), (586, range(1, 5)):
+    for terms in 78, 586:
         model = fq.built_in("beam", terms=terms)
-        for degree in degrees:
+        for degree in range(1, 9):
             label, target = f"beam, {terms} terms, degree {degree}", 25 if degree == 1 else 10
             compare(label, model, (degree - 1,), PlainBeam(degree, terms), target)
 
@@ -84,8 +65,8 @@ def diffusion_rows():
         "tetrahedra, h": fq.h_hierarchy(cube, 3),
     }.items():
         model = diffusion(levels)
-        gaussian = fq.RandomField(COVARIANCE, terms=TERMS)._bind(levels.sizes[0,].base)
-        for index, size in levels.sizes.items():
+        gaussian = fq.RandomField(COVARIANCE, terms=TERMS)._bind(levels._sizes[0,].base)
+        for index, size in levels._sizes.items():
             plain = PlainDiffusion(size.mesh, size.degree, gaussian, 0, LOG_STD)
             compare(f"diffusion, {name}-level {index[0]}", model, index, plain, 5)
 

@@ -4,11 +4,12 @@ Below that, the kernels of the batched route, as shares of the matrix-product ra
 """
 
 import resource
-import time
+from functools import partial
 
 import numba
 import numpy as np
 from plain_slope import PlainSlope
+from timing import seconds
 
 import fenicsuq as fq
 from fenicsuq.fem.batched_solver import LANES
@@ -19,16 +20,6 @@ from fenicsuq.model import Batch
 
 TERMS, TARGETS = 210, {1: 40, 3: 15, 5: 15, 7: 15}
 KERNELS = ("forces and law", "tangent matrices", "Cholesky", "substitution")
-
-
-def timed(function, *arguments, repeats=3):
-    """The least time of a call, and its result."""
-    seconds = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = function(*arguments)
-        seconds.append(time.perf_counter() - start)
-    return min(seconds), result
 
 
 @numba.njit
@@ -61,32 +52,36 @@ def kernel_rates(path):
         np.sum(2 * pivots * (pivots + 2 * rest)),
     )
     arrays = path._fronts, path._cells, path._points, path._vectors
-    seconds = np.array([timed(repeat_kernel, which, 20, *arrays)[0] for which in range(4)]) / (20 * LANES)
-    return seconds, flops / seconds
+    repeat_kernel(0, 1, *arrays)  # Compiles it.
+    times = np.array([seconds(partial(repeat_kernel, which, 20, *arrays)) for which in range(4)]) / (
+        20 * LANES
+    )
+    return times, flops / times
 
 
 def main():
-    model, rates = fq.built_in("slope", terms=TERMS, degrees=list(TARGETS)), {}
+    simulator, rates = fq.built_in("slope", terms=TERMS, degrees=list(TARGETS))._simulator, {}
     print(f"{'degree':>6}{'ms':>9}{'plain loop':>12}{'ratio':>7}{'target':>8}{'difference':>12}")
     for level, (degree, target) in enumerate(TARGETS.items()):
-        xi = np.random.default_rng(0).standard_normal((model._simulator.batch_size((level,)), TERMS))
-        ours, outputs = timed(model.evaluate, [(level,)], Batch(xi))
-        plain, expected = timed(PlainSlope(degree, TERMS), xi[0], repeats=3 if degree < 7 else 2)
-        ours, difference = ours / len(xi), np.abs(outputs[0, 0] / expected - 1).max()
+        xi = np.random.default_rng(0).standard_normal((simulator.batch_size((level,)), TERMS))
+        batched = partial(simulator.evaluate, [(level,)], Batch(xi))
+        looped = partial(PlainSlope(degree, TERMS), xi[0])
+        difference = np.abs(batched()[0, 0] / looped() - 1).max()
+        ours, plain = seconds(batched) / len(xi), seconds(looped)
         print(
             f"{degree:6}{1e3 * ours:9.2f}{1e3 * plain:12.0f}{plain / ours:7.0f}{target:8}{difference:12.0e}"
         )
-        rates[degree] = kernel_rates(model._simulator._stage((level,)).solver)
+        rates[degree] = kernel_rates(simulator.stage((level,)).solver)
     print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB (target: under 2)")
 
     square = np.ones((1000, 1000))
-    product_rate = 2e9 / timed(np.matmul, square, square, repeats=5)[0]
+    product_rate = 2e9 / seconds(lambda: square @ square, least=0.5)
     print(
         f"\nMicroseconds a call and sample, and share of a matrix product's {product_rate / 1e9:.0f} Gflop/s"
     )
     print(f"{'degree':>6}" + "".join(f"{name:>18}" for name in KERNELS))
-    for degree, (seconds, rate) in rates.items():
-        entries = (f"{1e6 * s:12.1f}{r / product_rate:6.0%}" for s, r in zip(seconds, rate, strict=True))
+    for degree, (times, rate) in rates.items():
+        entries = (f"{1e6 * s:12.1f}{r / product_rate:6.0%}" for s, r in zip(times, rate, strict=True))
         print(f"{degree:6}" + "".join(entries))
 
 

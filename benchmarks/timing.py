@@ -1,9 +1,23 @@
-"""What the whole-run benchmarks share."""
+"""Timing a function, and a whole command."""
 
 import json
 import subprocess
 import sys
 import time
+
+
+def seconds(work, least=0.15):
+    """The best of three timings, or of fewer if they are long."""
+    best, spent = float("inf"), 0.0
+    for _ in range(3):
+        start, calls = time.perf_counter(), 0
+        while (elapsed := time.perf_counter() - start) < least / 3:
+            work()
+            calls += 1
+        best, spent = min(best, elapsed / calls), spent + elapsed
+        if spent > 1:
+            break
+    return best
 
 
 def run_command(*arguments):

@@ -27,4 +27,8 @@ def test_imports_run_one_way():
 
 def test_built_in_models_use_the_toolkit_as_users_do():
     for path in (SOURCE / "models").glob("*.py"):
-        assert set(imported_parts(path)) <= {"errors", "model", "models"}, path.name
+        if path.name != "__init__.py":
+            assert set(imported_parts(path)) <= {"models"}, path.name
+            nodes = ast.walk(ast.parse(path.read_text()))
+            private = [n.attr for n in nodes if isinstance(n, ast.Attribute) and n.attr.startswith("_")]
+            assert private == [], path.name

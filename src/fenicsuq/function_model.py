@@ -47,6 +47,8 @@ class FunctionModel(Model):
             raise InputError("f must be a function f(index, xi), and cost a function cost(index)")
         if not isinstance(inputs, Inputs):
             raise InputError("inputs must be NormalInputs(), TruncatedNormalInputs() or UniformInputs()")
+        if not isinstance(curve, Curve | None):
+            raise InputError(f"curve must be a Curve(x, x_label, y_label), not {curve!r}")
         if batch_size is not None:
             require_count("batch_size", batch_size)
         simulator = _FunctionSimulator(

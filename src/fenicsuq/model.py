@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fenicsuq.errors import InputError, require_count
+from fenicsuq.errors import InputError, require_count, require_finite
 from fenicsuq.sampling.inputs import Inputs, NormalInputs
 
 type Index = tuple[int, ...]
@@ -58,6 +58,13 @@ class Curve:
     x: Sequence[float]
     x_label: str
     y_label: str
+
+    def __post_init__(self) -> None:
+        if np.ndim(self.x) != 1:
+            raise InputError(f"a curve needs a list of x, one for each output, not {self.x!r}")
+        for place in self.x:
+            require_finite("each x of a curve", place)
+        object.__setattr__(self, "x", tuple(float(place) for place in self.x))
 
 
 class Simulator(ABC):
@@ -142,7 +149,7 @@ class Simulator(ABC):
 class Model:
     """What `estimate` takes. `ufl_model`, `FunctionModel` and `built_in` make one."""
 
-    def __init__(self, simulator: Simulator):
+    def __init__(self, simulator: Simulator, /):
         self._simulator = simulator
 
     @property

@@ -1,5 +1,6 @@
 import json
 import os
+import runpy
 import shutil
 import signal
 import sqlite3
@@ -87,6 +88,18 @@ def test_format_1_opens_without_dolfinx_or_mpi(tmp_path):
             numbers[level] = numbers.get(level, 0) + count
     assert float(mean) == pytest.approx(sum(sums[level] / numbers[level] for level in sums), rel=1e-13)
     assert list(map(int, counts)) == [numbers[level] for level in sorted(numbers)]
+
+
+def test_format_1_resumes_with_the_samples_that_a_new_run_takes(tmp_path):
+    """So the fingerprint, the points and the shifts are still those that the file was made with."""
+    shutil.copy(HERE / "format_1.db", tmp_path)
+    stored = fq.load(tmp_path / "format_1.db")
+    model = runpy.run_path(str(HERE / "toy_model.py"))["model"]()
+    resumed = fq.estimate(model, 1e-3, store=tmp_path / "format_1.db")
+    assert resumed.converged
+    for old in stored.indices:
+        new = fq.estimate(model, index=old.index, samples=old.samples).indices[-1]
+        assert new.mean == pytest.approx(old.mean, rel=1e-12)
 
 
 def sql(statement):

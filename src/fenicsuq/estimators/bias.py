@@ -66,7 +66,7 @@ def _likely_sizes(means: Mapping[Index, Array], errors: Mapping[Index, Array]) -
     pools = defaultdict(list)
     for position in means:
         if np.count_nonzero(position) > 1:
-            pools[tuple(np.flatnonzero(position))].append(position)
+            pools[tuple(d for d, level in enumerate(position) if level)].append(position)
 
     for directions, pool in pools.items():
         factors = [[on_axis(len(p), d, p[d]) for d in directions] for p in pool]

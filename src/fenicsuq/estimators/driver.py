@@ -12,7 +12,7 @@ import numpy as np
 from fenicsuq.errors import InputError, SampleError, require_positive
 from fenicsuq.estimators.assessment import Assessment
 from fenicsuq.estimators.planner import Planner, within_sample_limit
-from fenicsuq.estimators.run import Run, Stage, Stop, TermCard
+from fenicsuq.estimators.run import Round, Run, Stop, TermCard
 from fenicsuq.estimators.settings import MOST_SAMPLES
 from fenicsuq.estimators.terms import Plan, Term
 from fenicsuq.model import Index, Simulator
@@ -107,7 +107,7 @@ class Driver:
         worst = now.rmse[np.argmax(now.rmse / self._planner.goal(now))]
         indices = tuple(term.finest for term in now.summands)
         run.history.append(
-            Stage(float(worst), run.cost, time.perf_counter() - self._started, indices, run.active())
+            Round(float(worst), run.cost, time.perf_counter() - self._started, indices, run.active())
         )
 
     def _forecast(self, now: Assessment) -> None:

@@ -31,14 +31,14 @@ class ModelCard:
 
     @classmethod
     def of(cls, model: Simulator) -> "ModelCard":
-        names, curve = model.output_names(), model.curve
+        names = model.output_names()
         return cls(
             model.name,
             tuple(model.max_index),
             tuple(model.direction_names()),
             tuple(model.how_to_refine(d) for d in range(len(model.max_index))),
             None if names is None else tuple(map(str, names)),
-            curve and Curve([float(x) for x in curve.x], curve.x_label, curve.y_label),
+            model.curve,
             model.finest_is_target,
             tuple(model.notes),
             dict(model.parameters),
@@ -51,7 +51,8 @@ class TermCard(NamedTuple):
     cost: float
 
 
-class Stage(NamedTuple):
+@dataclass(frozen=True)
+class Round:
     """A run after one round of sampling."""
 
     rmse: float
@@ -72,7 +73,7 @@ class Run:
     stop: Stop | None = "unfinished"
     """Why the run ended before the driver was done."""
     seconds: float = 0.0
-    history: list[Stage] = field(default_factory=list)
+    history: list[Round] = field(default_factory=list)
     environment: dict[str, str] = field(default_factory=dict)
 
     @property

@@ -13,7 +13,8 @@ from fenicsuq.estimators import verdict
 from fenicsuq.estimators.assessment import Assessment
 from fenicsuq.estimators.distribution import Distribution
 from fenicsuq.estimators.index_sets import on_axis
-from fenicsuq.estimators.run import Run, Stage
+from fenicsuq.estimators.run import Round, Run
+from fenicsuq.estimators.terms import Term
 from fenicsuq.model import Array, Index
 
 type PerOutput = Any
@@ -56,7 +57,7 @@ class IndexStatistics:
 
 
 class Summary:
-    def __init__(self, run: Run):
+    def __init__(self, run: Run, /):
         self._run = run
         self._distributions: dict[str, Distribution] = {}
         self._is_empty = not run.sampled_positions()
@@ -121,27 +122,32 @@ class Summary:
         return self._run.seconds
 
     @property
-    def history(self) -> tuple[Stage, ...]:
+    def history(self) -> tuple[Round, ...]:
         """The error, the cost and the index set after each round of sampling."""
         return tuple(self._run.history)
 
     @cached_property
     def indices(self) -> tuple[IndexStatistics, ...]:
         """The levels or indices that the estimate adds up."""
-        rows = []
-        for term in [] if self._is_empty else self._mean.summands:
-            held, card = self._run.samples[term], self._run.terms[term]
-            own, finest = held.difference, held.finest
-            statistics = own.mean, own.variance, own.kurtosis, finest.mean, finest.variance
-            counts = held.seen, held.seen - own.count
-            active = term.finest in self._run.active()
-            rows.append(
-                IndexStatistics(
-                    term.finest, card.label, card.dofs, *counts, held.seconds, card.cost,
-                    *map(_squeeze, statistics), active=active,
-                )  # type: ignore[misc]
-            )  # fmt: skip
-        return tuple(rows)
+        return () if self._is_empty else tuple(map(self._statistics_of, self._mean.summands))
+
+    def _statistics_of(self, term: Term) -> IndexStatistics:
+        held, card = self._run.samples[term], self._run.terms[term]
+        return IndexStatistics(
+            index=term.finest,
+            label=card.label,
+            dofs=card.dofs,
+            samples=held.seen,
+            failed=held.seen - held.difference.count,
+            seconds=held.seconds,
+            cost=card.cost,
+            mean=_squeeze(held.difference.mean),
+            variance=_squeeze(held.difference.variance),
+            kurtosis=_squeeze(held.difference.kurtosis),
+            output_mean=_squeeze(held.finest.mean),
+            output_variance=_squeeze(held.finest.variance),
+            active=term.finest in self._run.active(),
+        )
 
     @cached_property
     def rates(self) -> Rates:

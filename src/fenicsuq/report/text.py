@@ -118,16 +118,10 @@ def describe_check(check: Diagnosis) -> str:
     ]
     table = Table(levels.caption, [*levels.header[:-1], "kurtosis", "consistency"], rows)
     costs = [[method, f"{seconds:.2g}"] for method, seconds in check.seconds.items()]
-    return "\n\n".join(
-        [
-            f"{table}\n{rates_line(pilot)}".rstrip(),
-            str(
-                Table(
-                    f"Projected time on one core, up to index {index_text(check.finest)}",
-                    ["method", "seconds"],
-                    costs,
-                )
-            ),
-            "\n".join(check.problems) or "No problem found: the levels are coupled, and the sum telescopes.",
-        ]
-    )
+    caption = f"Projected time on one core, up to index {index_text(check.finest)}"
+    parts = [
+        f"{table}\n{rates_line(pilot)}".rstrip(),
+        str(Table(caption, ["method", "seconds"], costs)),
+        "\n".join(check.problems) or "No problem found: the levels are coupled, and the sum telescopes.",
+    ]
+    return "\n\n".join(parts)

@@ -35,13 +35,9 @@ def split(model: Simulator, term: Term, gap: range, planned: int, shared: bool) 
 
 
 def _spelled(value: float) -> str:
-    return (
-        "NaN"
-        if math.isnan(value)
-        else "infinity"
-        if math.isinf(value)
-        else f"{value:.0e}, which is too large"
-    )
+    if math.isfinite(value):
+        return f"{value:.0e}, which is too large"
+    return "NaN" if math.isnan(value) else "infinity"
 
 
 @lru_cache(maxsize=1)

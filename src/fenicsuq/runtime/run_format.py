@@ -3,7 +3,7 @@
 from dataclasses import asdict, fields
 from typing import Any
 
-from fenicsuq.estimators.run import ModelCard, Run, Stage, TermCard
+from fenicsuq.estimators.run import ModelCard, Round, Run, TermCard
 from fenicsuq.estimators.samples import Samples
 from fenicsuq.estimators.settings import INDEX_SETS, Settings
 from fenicsuq.estimators.targets import Exceedance, StandardDeviation
@@ -35,7 +35,7 @@ def encode(run: Run) -> dict[str, Any]:
         ],
         "stop": run.stop,
         "seconds": run.seconds,
-        "history": [stage._asdict() for stage in run.history],
+        "history": [asdict(past) for past in run.history],
         "environment": run.environment,
     }
 
@@ -56,7 +56,7 @@ def decode(state: dict[str, Any], kept_bytes: float) -> Run:
         {term: TermCard(row["label"], row["dofs"], row["cost"]) for term, row in rows.items()},
         state["stop"],
         state["seconds"],
-        [Stage(**stage) for stage in _tuples(state["history"])],
+        [Round(**past) for past in _tuples(state["history"])],
         state["environment"],
     )
 

@@ -84,11 +84,8 @@ class Sampler:
             self._shapeless.append(block)
         while self._shapeless and self.run.samples.outputs:
             skipped = self._shapeless.pop()
-            self._keep(
-                skipped._replace(
-                    values=np.full((*skipped.values.shape[:2], self.run.samples.outputs), np.nan)
-                )
-            )
+            shape = *skipped.values.shape[:2], self.run.samples.outputs
+            self._keep(skipped._replace(values=np.full(shape, np.nan)))
 
     def _keep(self, block: Block) -> None:
         if self.store:

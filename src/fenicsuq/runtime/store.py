@@ -143,7 +143,7 @@ class Store:
                 raise InputError(
                     f"the store {self._path} was made with more levels; use as many, or a new file"
                 )
-            for index, then in state.get("index_fingerprints", ()):
+            for index, then in state["index_fingerprints"]:
                 if self._index_fingerprint(tuple(index)) != then:
                     raise InputError(
                         f"the store {self._path} belongs to another model: its mesh, degree or problem on "

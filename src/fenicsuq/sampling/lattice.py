@@ -1,7 +1,7 @@
 """Randomly shifted extensible rank-1 lattices."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cache, lru_cache
 from os import PathLike
 
@@ -26,6 +26,7 @@ class Lattice:
     """
 
     generating_vector: Sequence[int] | str | PathLike[str] | None = None
+    _: KW_ONLY
     tent: bool = False
     max_points: int = 2**20
     _vector: Bits = field(init=False, repr=False, compare=False)

@@ -1,6 +1,6 @@
 """Sobol' sequences: digitally shifted, scrambled and interlaced."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -22,6 +22,7 @@ class Sobol:
     """
 
     interlacing: int = 1
+    _: KW_ONLY
     scramble: bool = False
 
     def __post_init__(self) -> None:
