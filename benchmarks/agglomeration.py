@@ -7,11 +7,9 @@ import argparse
 import math
 import time
 
-import numpy as np
 import ufl
 
 import fenicsuq as fq
-from fenicsuq.model import Batch
 
 
 def aquifer(size):
@@ -33,9 +31,7 @@ def aquifer(size):
 
 def seconds_to_build(model):
     """What the coarse levels add to the set-up: partitions, flows, local solves, Galerkin products."""
-    model._simulator.evaluate(
-        [model.max_index], Batch(np.zeros((1, model._simulator.dimension(model.max_index))))
-    )
+    fq.solve(model)
     start = time.perf_counter()
     model._simulator.prepare([(1,), (0,)])
     return time.perf_counter() - start

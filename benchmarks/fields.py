@@ -2,11 +2,11 @@
 
 import argparse
 import time
-import timeit
 import tracemalloc
 
 import numpy as np
 from scipy import stats
+from timing import seconds
 
 import fenicsuq as fq
 from fenicsuq.fields.field import Sites
@@ -14,10 +14,6 @@ from fenicsuq.fields.region import midpoints
 from fenicsuq.model import Batch
 
 RNG = np.random.default_rng(0)
-
-
-def seconds(work, repeat=5):
-    return min(timeit.repeat(work, number=1, repeat=repeat))
 
 
 def megabytes(work):
@@ -51,7 +47,7 @@ def beam():
         plain = seconds(
             lambda xi=xi, modes=modes: stats.gamma.ppf(stats.norm.cdf(xi @ modes), 15.02, scale=2)
         )
-        ours = seconds(drawing(bound, sites, samples), 20) / samples
+        ours = seconds(drawing(bound, sites, samples)) / samples
         row(f"gamma field, 720 points, {terms} terms, against SciPy, us", 1e6 * ours, 1e6 * plain)
 
 
@@ -61,7 +57,7 @@ def large():
         draw = drawing(fq.RandomField(kernel, terms=terms)._bind(box), sites, 4)
         name = f"{terms} terms on 100,000 points"
         row(f"{name}, against all modes in memory, MB", megabytes(draw), 0.8 * terms, "under 4000")
-        row(f"{name}, s per sample", seconds(draw, 2) / 4)
+        row(f"{name}, s per sample", seconds(draw) / 4)
 
 
 def on_a_box(shape, solver=None):
@@ -82,7 +78,7 @@ def spde():
         measured = []
         for shape in small, large:
             draw, set_up = on_a_box(shape, solver)
-            measured.append((seconds(draw, 1 if solver else 10), megabytes(draw), set_up))
+            measured.append((seconds(draw, least=0.5), megabytes(draw), set_up))
             del draw
         for what, at_small, at_large in zip(
             ("s per sample", "MB per sample", "set-up, s"), *measured, strict=True

@@ -1,5 +1,6 @@
 import ast
 
+import pytest
 from support import ROOT
 
 SOURCE = ROOT / "src" / "fenicsuq"
@@ -7,20 +8,26 @@ LAYERS = [
     *("errors", "cache", "jit", "text_files", "sampling", "model", "function_model", "estimators", "runtime"),
     *("report", "result", "api", "fields", "fem", "models", "cli", "__main__", "__init__"),
 ]
+FEM_LAYERS = [
+    *("__init__", "meshes", "levels", "expressions", "problem", "hierarchy", "batched_solver"),
+    *("weak_form", "plasticity", "mixed", "agglomeration", "adaptor"),
+]
 
 
-def imported_parts(path):
+def imported_parts(path, package="fenicsuq"):
     for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("fenicsuq"):
-            yield from node.module.split(".")[1:2] or [alias.name for alias in node.names]
+        if isinstance(node, ast.ImportFrom) and f"{node.module}.".startswith(f"{package}."):
+            yield from node.module.removeprefix(package).split(".")[1:2] or [a.name for a in node.names]
 
 
-def test_imports_run_one_way():
+@pytest.mark.parametrize(("package", "layers"), [("fenicsuq", LAYERS), ("fenicsuq.fem", FEM_LAYERS)])
+def test_imports_run_one_way(package, layers):
+    folder = SOURCE.parent.joinpath(*package.split("."))
     backwards = [
         (path.name, part)
-        for path in SOURCE.rglob("*.py")
-        for part in imported_parts(path)
-        if LAYERS.index(part) > LAYERS.index(path.relative_to(SOURCE).parts[0].removesuffix(".py"))
+        for path in folder.rglob("*.py")
+        for part in imported_parts(path, package)
+        if layers.index(part) > layers.index(path.relative_to(folder).parts[0].removesuffix(".py"))
     ]
     assert backwards == []
 

@@ -126,6 +126,20 @@ def test_measured_costs_converge_too():
     assert fq.estimate(MODEL, 3e-3, cost="measured").converged
 
 
+def test_one_solve_has_all_inputs_zero():
+    model = fq.FunctionModel(lambda i, xi: np.exp(xi) + i[0], 2, (3,), outputs=["a", "b"])
+    assert (fq.solve(model), fq.solve(model, 1)) == ({"a": 4, "b": 4}, {"a": 2, "b": 2})
+
+
+def test_the_warm_up_is_short_on_costly_levels_unless_tails_are_heavy():
+    def counts(spread):
+        model = biased_lognormal([fast], spread=spread, noise=0.01, cost=lambda index: 16.0 ** index[0])
+        return [row.samples for row in fq.estimate(model, 0.1, method="mlmc", index=3).indices[2:]]
+
+    assert counts(0.1) == [8, 4]
+    assert min(counts(1.5)) >= 8
+
+
 def test_a_function_may_overwrite_its_inputs():
     def f(index, xi):
         xi += 1

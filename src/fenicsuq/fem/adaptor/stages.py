@@ -22,7 +22,9 @@ from fenicsuq.model import Index
 _MOST_CELL_NODES_TO_DIGEST = 1_000_000
 
 
-class Statement(NamedTuple):
+class Posed(NamedTuple):
+    """What the user's function made for a level."""
+
     level: Level
     problem: Problem
     digest: str
@@ -54,13 +56,13 @@ class Stages:
         self.indices, self.fields = indices, fields
         self._function, self._numbers, self._route = function, numbers, route
         self._levels = indices.levels
-        self._statements: dict[Any, Statement] = {}
+        self._posed: dict[Any, Posed] = {}
         self._stages: dict[Any, Stage] = {}
         self._comms: dict[int, Any] = {}  # holding them keeps their ids unique
 
     @cached_property
-    def coarsest(self) -> Statement:
-        return self._statement(self.indices.size(self.indices.zero))
+    def coarsest(self) -> Posed:
+        return self._pose(self.indices.size(self.indices.zero))
 
     @cached_property
     def output_names(self) -> list[str]:
@@ -76,7 +78,7 @@ class Stages:
         size = self.indices.size(index)
         shape = size.base._digest, size.refinements, size.degree, size.load_steps
         points = size.quadrature, size.evaluation, size.finer_rules
-        return digest(shape, points, self._statement(size).digest if self._has_digest(size) else "")
+        return digest(shape, points, self._pose(size).digest if self._has_digest(size) else "")
 
     def _has_digest(self, size: Discretisation) -> bool:
         if size == self.indices.size(self.indices.zero):
@@ -84,16 +86,16 @@ class Stages:
         takes_a_solve = isinstance(self.coarsest.problem, OwnLoop)
         return not takes_a_solve and size.cells * size.cell_nodes <= _MOST_CELL_NODES_TO_DIGEST
 
-    def _statement(self, size: Discretisation, comm: Any = None) -> Statement:
-        if (size, id(comm)) not in self._statements:
+    def _pose(self, size: Discretisation, comm: Any = None) -> Posed:
+        if (size, id(comm)) not in self._posed:
             level = Level(size, comm)
             problem, known_by = self._problem_on(level), ""
             if comm is None and self._has_digest(size):
                 level._fields.assign(level._fields.example(), 0)
                 known_by = fingerprint(level, problem._content())
             self._comms[id(comm)] = comm
-            self._statements[size, id(comm)] = Statement(level, problem, known_by)
-        return self._statements[size, id(comm)]
+            self._posed[size, id(comm)] = Posed(level, problem, known_by)
+        return self._posed[size, id(comm)]
 
     def _problem_on(self, level: Level) -> Problem:
         arguments = {name: level._fields.add(name, field.outline) for name, field in self.fields.items()}
@@ -123,7 +125,7 @@ class Stages:
 
     def _set_up(self, index: Index, comm: Any) -> Stage:
         self.work(index).require_memory(f"index {index}", 1 if comm is None else comm.size)
-        level, problem, _ = self._statement(self.indices.size(index), comm)
+        level, problem, _ = self._pose(self.indices.size(index), comm)
         is_own_loop = isinstance(problem, OwnLoop)
         if not is_own_loop and problem._output_names(level) != self.output_names:
             raise InputError(

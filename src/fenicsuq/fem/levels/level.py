@@ -37,9 +37,8 @@ class Level:
         self._dolfinx = size.mesh._to_dolfinx(comm)
         self._cell_numbers = self._dolfinx.cell_numbers
         self._constants: list[Any] = []
-        self._sources: WeakKeyDictionary[Any, Any] = (
-            WeakKeyDictionary()
-        )  # of compiled forms, for fingerprints
+        # The UFL of each compiled form, for fingerprints.
+        self._sources: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
         self._formulas: dict[Any, Any] = {}
         self.mesh = self._dolfinx.mesh
         self._fields = Coefficients(self._dolfinx, size)
