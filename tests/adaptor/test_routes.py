@@ -152,6 +152,7 @@ def test_forms_that_cannot_be_batched_take_the_general_route(function, reason):
     )
 
 
+@pytest.mark.filterwarnings("ignore:the matrix of a sample")
 def test_an_indefinite_sample_among_definite_ones_takes_the_general_route():
     def model(route):
         rare = fq.RandomParameter(fq.LogNormal(0.3, 0.4))

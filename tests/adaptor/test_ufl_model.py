@@ -52,7 +52,7 @@ def test_a_function_of_x_may_read_a_parameter(route):
     heat = solve(reading, samples=3)[:, 0]
     np.testing.assert_allclose(heat, solve(model(lambda t: t), samples=3)[:, 0], rtol=1e-12)
     assert np.ptp(heat) > 0.1
-    with pytest.raises(fq.InputError, match="finite numbers"):
+    with pytest.raises(fq.InputError, match="t is random"):
         solve(model(float))
 
 

@@ -150,7 +150,11 @@ def rising(name: str, counts: Any) -> list[int]:
 
 def _sizes(mesh: Mesh, degrees: Any, evaluation: str, quadrature: Quadrature) -> list[Discretisation]:
     if not isinstance(mesh, Mesh):
-        raise InputError(f"a hierarchy needs a Mesh from read_mesh or box_mesh, not a {type(mesh).__name__}")
+        kind = f"{type(mesh).__module__}.{type(mesh).__name__}".removeprefix("builtins.")
+        raise InputError(
+            f"a hierarchy needs a Mesh from fq.read_mesh, fq.box_mesh or fq.Mesh(points, cells, cell_type), "
+            f"not a {kind}"
+        )
     require_choice("evaluation", evaluation, EVALUATIONS)
     degrees = rising("degrees", degrees)
     if degrees[-1] > _MAX_DEGREE[mesh.dim]:

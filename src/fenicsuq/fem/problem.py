@@ -54,6 +54,9 @@ class Problem(ABC):
     _degree: int
     """That of the level which it was made for. The model sets it."""
 
+    _default_steps: int | None = None
+    """The load steps that it takes if the model names none."""
+
     @abstractmethod
     def _solver(self, level: Level, route: str) -> Solver:
         """`route` is one of `ROUTES`. To ask for "batched" where it cannot serve is an InputError."""
@@ -71,6 +74,16 @@ class Problem(ABC):
 
     def _output_names(self, level: Level) -> list[str]:
         return self._outputs(level).names
+
+    def _runs_code(self, level: Level) -> bool:
+        """Whether outputs come from a user's Python code, which may read more than `_content` shows."""
+        return bool(self._outputs(level).function_columns)
+
+    def _code_outputs(self, level: Level) -> list[Array]:
+        """What that code gives for the example sample, by one route whichever the model takes."""
+        outputs = self._outputs(level)
+        values = self._solver(level, "general").solve(level._fields.example(), 1)
+        return [values.reshape(len(outputs.names), -1)[columns] for columns in outputs.function_columns]
 
     def _whole_fields(self, level: Level) -> dict[str, PointValues]:
         """The outputs that are whole fields, as far as they go by their plain names."""

@@ -25,7 +25,7 @@ def bending(level: fq.Level, young: ufl.Coefficient, rtol: float) -> fq.PlasticP
     return fq.PlasticProblem(
         level,
         fq.VonMises(young, POISSON, YIELD_STRESS, HARDENING),
-        ufl.avg(traction * v[1]) * ufl.dS(degree=level.degree),
+        ufl.avg(traction * v[1]) * level.dS(degree=level.degree),
         bcs=[level.dirichlet(["left", "right"], (0.0, 0.0))],
         outputs=lambda u: {"deflection": fq.at(u[1], (LENGTH / 2, 0))},
         records=10,

@@ -49,6 +49,12 @@ class Indices:
         require_count("load_steps", count)
         return replace(self.levels._sizes[level_index], load_steps=count)
 
+    def refines_load_steps(self) -> bool:
+        """Whether the finest index takes other steps than a neighbour, so that the bias can see them."""
+        last = self.last
+        neighbours = [(*last[:d], max(last[d] - 1, 0), *last[d + 1 :]) for d in range(len(last))]
+        return any(self.size(index).load_steps != self.size(last).load_steps for index in neighbours)
+
     def field_steps(self, index: Index) -> dict[str, int]:
         """How far along its list of terms each field is."""
         places = dict(zip(self.directions, index, strict=True))

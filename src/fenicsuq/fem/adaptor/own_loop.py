@@ -66,10 +66,13 @@ class OwnLoop(Problem):
         return [entry for name, array in self._example.items() for entry in entry_names(name, array.shape)]
 
     def _content(self) -> Sequence[Any]:
-        """Code cannot be compared, so it is known by what it gives for one sample."""
-        scales = {name: float(f"{np.abs(array).max():.6e}") for name, array in self._example.items()}
-        shares = [(array / (scales[name] or 1)).round(6) + 0.0 for name, array in self._example.items()]
-        return [scales, shares]
+        return []
+
+    def _runs_code(self, level: Level) -> bool:
+        return True
+
+    def _code_outputs(self, level: Level) -> list[Array]:
+        return list(self._example.values())
 
     def _work(self, size: Discretisation) -> Work:
         return Work(size.nodes, (size.load_steps or 1) * (1e-4 + 1e-6 * size.nodes * size.cell_nodes))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fenicsuq.cache import digest
+from fenicsuq.fem.adaptor.notes import model_notes
 from fenicsuq.fem.adaptor.stages import Stage, Stages
 from fenicsuq.fem.batched_solver import LANES
 from fenicsuq.fem.levels.coefficients import Values
@@ -102,7 +103,8 @@ class UFLSimulator(Simulator):
     def fingerprint(self) -> str:
         fields = [(name, field.subdomain, field.bound.fingerprint()) for name, field in self.fields.items()]
         layout = self.indices.directions, self.indices.levels._key
-        return digest(self.index_fingerprint(self.indices.zero), layout, fields, self.inputs)
+        coarsest = self.index_fingerprint(self.indices.zero)
+        return digest(coarsest, layout, fields, self.inputs, *self.stages.code_fingerprint())
 
     def index_fingerprint(self, index: Index) -> str:
         if index not in self._fingerprints:
@@ -111,8 +113,7 @@ class UFLSimulator(Simulator):
 
     @cached_property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
-        of_fields = [f"Field {name}: {note}" for name, f in self.fields.items() for note in f.bound.notes()]
-        return (*self._notes, *self.indices.levels._notes, *of_fields)
+        return (*self._notes, *model_notes(self.stages, self.inputs))
 
     def output_names(self) -> Sequence[str]:
         return self.stages.output_names

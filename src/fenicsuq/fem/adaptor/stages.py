@@ -9,10 +9,11 @@ import ufl
 
 from fenicsuq.cache import digest
 from fenicsuq.errors import InputError
+from fenicsuq.fem.adaptor.checks import require_known_data
 from fenicsuq.fem.adaptor.drawing import LevelField, ModelField
 from fenicsuq.fem.adaptor.indices import Indices
 from fenicsuq.fem.adaptor.own_loop import OwnLoop
-from fenicsuq.fem.expressions.fingerprint import fingerprint
+from fenicsuq.fem.expressions.fingerprint import fingerprint, leading_digits
 from fenicsuq.fem.levels.discretisation import Discretisation
 from fenicsuq.fem.levels.level import Level
 from fenicsuq.fem.problem import Problem, Solver, Work
@@ -80,17 +81,32 @@ class Stages:
         points = size.quadrature, size.evaluation, size.finer_rules
         return digest(shape, points, self._pose(size).digest if self._has_digest(size) else "")
 
+    def code_fingerprint(self) -> list[Any]:
+        """Code cannot be compared, so it is known by what it gives now for one sample on the coarsest level.
+
+        The problem is posed anew for this, so that the solve leaves no trace in the run.
+        """
+        if not self.coarsest.problem._runs_code(self.coarsest.level):
+            return []
+        level = Level(self.indices.size(self.indices.zero))
+        try:
+            outputs = self._problem_on(level)._code_outputs(level)
+        except Exception:  # The run itself reports a solve that fails, with the sample.
+            outputs = []
+        return [self.output_names, [leading_digits(values) for values in outputs]]
+
     def _has_digest(self, size: Discretisation) -> bool:
         if size == self.indices.size(self.indices.zero):
             return True
-        takes_a_solve = isinstance(self.coarsest.problem, OwnLoop)
-        return not takes_a_solve and size.cells * size.cell_nodes <= _MOST_CELL_NODES_TO_DIGEST
+        has_forms = not isinstance(self.coarsest.problem, OwnLoop)
+        return has_forms and size.cells * size.cell_nodes <= _MOST_CELL_NODES_TO_DIGEST
 
     def _pose(self, size: Discretisation, comm: Any = None) -> Posed:
         if (size, id(comm)) not in self._posed:
             level = Level(size, comm)
             problem, known_by = self._problem_on(level), ""
             if comm is None and self._has_digest(size):
+                require_known_data(level, problem._content())
                 level._fields.assign(level._fields.example(), 0)
                 known_by = fingerprint(level, problem._content())
             self._comms[id(comm)] = comm
@@ -100,7 +116,8 @@ class Stages:
     def _problem_on(self, level: Level) -> Problem:
         arguments = {name: level._fields.add(name, field.outline) for name, field in self.fields.items()}
         arguments |= {name: level.constant(number) for name, number in self._numbers.items()}
-        problem = self._function(level, **arguments)
+        with level._fields.gate.held(is_open=False):
+            problem = self._function(level, **arguments)
         level._fields.assign(level._fields.medians(), 0)
         if isinstance(problem, Problem):
             problem._degree = level.degree

@@ -14,7 +14,7 @@ from fenicsuq.fem.hierarchy import Hierarchy
 from fenicsuq.fem.problem import ROUTES
 from fenicsuq.fields.field import Field
 from fenicsuq.model import Curve, Index, Model
-from fenicsuq.sampling.inputs import Inputs, NormalInputs
+from fenicsuq.sampling.inputs import Inputs, NormalInputs, UniformInputs
 
 
 def ufl_model(
@@ -37,11 +37,12 @@ def ufl_model(
     a list of terms, then one for a list of load steps.
 
     Args:
-        inputs: the distribution of the fields' inputs; by default standard normal.
+        inputs: the distribution of the fields' inputs; by default standard normal, as the marginals assume.
         curve: says that the outputs lie along a curve, so that plots can draw a band.
         notes: sentences for every result to carry.
         cost: the work of one sample on an index, in place of the built-in formula.
-        load_steps: becomes `level.load_steps`: a number, a function of the index of `levels`, or a list.
+        load_steps: becomes `level.load_steps`, for load or time steps: a number, a function of the
+            index of `levels`, or a list.
         route: "general" or "batched" in place of the automatic choice.
         fields: random fields, random parameters and plain numbers, by the names that the function takes.
     """
@@ -92,6 +93,16 @@ def _check_fields(fields: Mapping[str, Any], inputs: Inputs) -> None:
             )
         elif field._needs_normal_inputs and inputs != NormalInputs():
             raise InputError(f"the field {name} needs normal inputs, not {inputs}")
+        elif field._is_scalar and isinstance(inputs, UniformInputs):
+            raise InputError(
+                f"UniformInputs would change the distribution of the parameter {name}; leave out inputs=, "
+                "and for a uniform parameter write RandomParameter(scipy.stats.uniform(low, width))"
+            )
+    if isinstance(inputs, UniformInputs) and inputs.low != -inputs.high:
+        raise InputError(
+            f"the inputs of a field must be centred on zero, not from {inputs.low:g} to {inputs.high:g}; "
+            "write UniformInputs(-1, 1), or UniformInputs(-3**0.5, 3**0.5) for a variance of 1"
+        )
 
 
 def _check_arguments(function: Callable[..., Any], fields: Mapping[str, Any]) -> None:

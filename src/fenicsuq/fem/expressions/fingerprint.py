@@ -35,6 +35,12 @@ def fingerprint(level: Level, content: Any) -> str:
     return digest(_plain(level, content))
 
 
+def leading_digits(values: Array) -> Any:
+    """Results of a solve, without the digits that its round-off or its tolerance may decide."""
+    scale = float(f"{np.abs(values).max(initial=0):.6e}")
+    return scale, (values / (scale or 1)).round(6) + 0.0
+
+
 def _plain(level: Level, item: Any) -> Any:
     if isinstance(item, Mapping):
         return [(key, _plain(level, value)) for key, value in item.items()]

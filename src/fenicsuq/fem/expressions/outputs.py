@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property, partial
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,11 @@ class Outputs:
     def whole_fields(self) -> dict[str, PointValues]:
         points = {name: output for name, output in self._given.items() if isinstance(output, PointValues)}
         return {name: output for name, output in points.items() if output.mesh is not None}
+
+    @property
+    def function_columns(self) -> list[slice]:
+        """Where in `names` each output is that is a Python function."""
+        return [self._columns[name] for name, output in self._given.items() if _is_function(output)]
 
     def matrix(self) -> sparse.csr_array:
         """(outputs, dofs), if they all are the same linear function of every solution."""
@@ -162,6 +168,11 @@ def _is_function(output: Any) -> bool:
 def _shape(name: str, output: Any) -> tuple[int, ...]:
     if _is_function(output):
         return np.shape(output())
+    if isinstance(output, Number | np.ndarray):
+        raise InputError(
+            f"the output {name!r} was computed before any solve; put `lambda:` before it, "
+            "as in lambda: uh.x.array.max(), so that it is computed for each sample"
+        )
     content = output.expression if isinstance(output, PointValues) else output
     if not isinstance(output, PointValues | ufl.Form) or (isinstance(output, ufl.Form) and output.empty()):
         raise InputError(f"the output {name!r} must be an integral, like uh * level.dx, or fq.at(uh, point)")

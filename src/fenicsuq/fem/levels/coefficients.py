@@ -13,6 +13,7 @@ from ufl.algorithms import extract_type
 
 from fenicsuq.fem.levels.compilation import exact_reprs
 from fenicsuq.fem.levels.discretisation import Discretisation
+from fenicsuq.fem.levels.symbols import FieldSymbol, Gate, ParameterSymbol
 from fenicsuq.fem.meshes.dolfinx_mesh import DolfinxMesh
 from fenicsuq.model import Array
 
@@ -92,6 +93,7 @@ class Coefficients(Mapping[str, FieldCoefficient]):
     def __init__(self, mesh: DolfinxMesh, size: Discretisation):
         self._mesh, self._cell_numbers, self._size = mesh.mesh, mesh.cell_numbers, size
         self._fields: dict[str, FieldCoefficient] = {}
+        self.gate = Gate()
         self.refreshers: list[Callable[[], None]] = []
         """Each updates a boundary value that is made from the fields."""
         self.stale_checks: list[Callable[[], bool]] = []
@@ -114,7 +116,11 @@ class Coefficients(Mapping[str, FieldCoefficient]):
 
     def add(self, name: str, outline: Outline) -> Any:
         """The symbol of a new field."""
-        symbol = fem.Constant(self._mesh, np.float64(0)) if outline.is_scalar else fem.Function(self._space)
+        symbol: Any
+        if outline.is_scalar:
+            symbol = ParameterSymbol(self._mesh, name, self.gate)
+        else:
+            symbol = FieldSymbol(self._space, name, self.gate)
         self._fields[name] = FieldCoefficient(symbol, self._size, outline)
         return symbol
 

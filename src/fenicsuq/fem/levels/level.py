@@ -23,6 +23,7 @@ from fenicsuq.fem.meshes.mesh import Mesh
 
 _living: WeakSet["Level"] = WeakSet()
 _LEVELS_BEFORE_COLLECTING = 24
+_MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
 
 
 class Level:
@@ -79,6 +80,11 @@ class Level:
         """The boundary. `ds("name")` is a group of its facets."""
         return _NamedMeasure(self._dolfinx.ds, self._dolfinx.facet_tags, self._size.quadrature)
 
+    @cached_property
+    def dS(self) -> Any:
+        """The facets between cells. `dS("name")` is a group of them."""
+        return _NamedMeasure(self._dolfinx.dS, self._dolfinx.interior_facet_tags, self._size.quadrature)
+
     def dirichlet(
         self, group: str | Sequence[str], value: Any, *, space: Any = None, component: int | None = None
     ) -> Any:
@@ -89,10 +95,12 @@ class Level:
             space: by default `space` for a scalar value, and `vector_space` for a vector or a component.
             component: the one component to fix, as on a roller.
         """
-        value, shape = with_shape(value, self._size.base.bounds)
-        if space is None:
-            space = self.vector_space if shape or component is not None else self.space
-        return dirichlet_condition(self._dolfinx, self._fields, group, value, shape, space, component)
+        # A function of x may read a parameter, since it is called anew for each sample.
+        with self._fields.gate.held(is_open=True):
+            value, shape = with_shape(value, self._size.base.bounds)
+            if space is None:
+                space = self.vector_space if shape or component is not None else self.space
+            return dirichlet_condition(self._dolfinx, self._fields, group, value, shape, space, component)
 
     def constant(self, value: ArrayLike) -> Any:
         """A number or an array that is not compiled into the form. Only a model's own loop may change it."""
@@ -129,10 +137,10 @@ class Level:
 
     def _prepared_integral(self, integral: Any) -> Any:
         kind, integrand = integral.integral_type(), integral.integrand()
-        if integral.subdomain_data() is None and kind in ("cell", "exterior_facet"):
+        if integral.subdomain_data() is None and kind in _MEASURES:
             if integral.subdomain_id() != "everywhere":
-                raise InputError('name a part of the mesh as level.dx("name") or level.ds("name")')
-            measure = self.dx if kind == "cell" else self.ds
+                raise InputError(f'name a part of the mesh as level.{_MEASURES[kind]}("name")')
+            measure = getattr(self, _MEASURES[kind])
             integral = integral.reconstruct(subdomain_data=measure.subdomain_data())
         pointwise = {field.symbol for field in self._fields.values() if field.is_pointwise}
         if pointwise.isdisjoint(extract_coefficients(integrand)):

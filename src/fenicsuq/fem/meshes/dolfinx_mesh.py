@@ -1,7 +1,7 @@
 """A mesh in DOLFINx's hands, with its groups."""
 
 import signal
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -20,6 +20,9 @@ from fenicsuq.fem.meshes.topology import find_sets, local_entities
 # PETSc has just taken over this signal, and would abort with a page of advice when `head` closes a pipe.
 with suppress(AttributeError, TypeError, ValueError):  # Windows; a handler from C; not the main thread
     signal.signal(signal.SIGPIPE, signal.getsignal(signal.SIGPIPE))
+
+type _Choice = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""The facets of a group, and those of the boundary -> the facets that a measure covers."""
 
 
 class DolfinxMesh:
@@ -67,11 +70,19 @@ class DolfinxMesh:
         return tuple(1 + list(self.source.cell_groups).index(name) for name in names)
 
     def facet_tags(self, names: Sequence[str]) -> tuple[int, ...]:
+        complaint = "lies on the boundary, which is all that `ds` covers; `dS` covers the others"
+        return self._facet_tags(names, np.intersect1d, complaint)
+
+    def interior_facet_tags(self, names: Sequence[str]) -> tuple[int, ...]:
+        complaint = "lies between cells, which is all that `dS` covers; `ds` covers the boundary"
+        return self._facet_tags(names, np.setdiff1d, complaint)
+
+    def _facet_tags(self, names: Sequence[str], choose: _Choice, complaint: str) -> tuple[int, ...]:
         topology = self.source._topology
-        groups = [np.intersect1d(topology.find(self.source.facets_in(n)), topology.exterior) for n in names]
+        groups = [choose(topology.find(self.source.facets_in(name)), topology.exterior) for name in names]
         for name, facets in zip(names, groups, strict=True):
             if not len(facets):
-                raise InputError(f"no facet of {name!r} lies on the boundary, which is all that `ds` covers")
+                raise InputError(f"no facet of {name!r} {complaint}")
         _require_apart(names, groups)
         return tuple(1 + self.source._facet_group_names.index(name) for name in names)
 
@@ -86,14 +97,22 @@ class DolfinxMesh:
     @cached_property
     def ds(self) -> Any:
         """The measure of the boundary; `ds(facet_tags([name]))` is that of a group."""
-        topology, kind = self.mesh.topology, dolfinx.fem.IntegralType.exterior_facet
+        return self._facet_measure("ds", dolfinx.fem.IntegralType.exterior_facet, np.intersect1d)
+
+    @cached_property
+    def dS(self) -> Any:
+        """The measure of the facets between cells; `dS(interior_facet_tags([name]))` is that of a group."""
+        return self._facet_measure("dS", dolfinx.fem.IntegralType.interior_facet, np.setdiff1d)
+
+    def _facet_measure(self, symbol: str, kind: Any, choose: _Choice) -> Any:
+        topology = self.mesh.topology
         topology.create_connectivity(topology.dim - 1, topology.dim)
         exterior = dolfinx.mesh.exterior_facet_indices(topology)
         domains = []
         for tag, name in enumerate(self.source._facet_group_names, start=1):
-            facets = np.intersect1d(self.facets(name), exterior).astype(np.int32)
+            facets = choose(self.facets(name), exterior).astype(np.int32)
             domains.append((tag, dolfinx.fem.compute_integration_domains(kind, topology, facets)))
-        return ufl.Measure("ds", domain=self.mesh, subdomain_data=domains)
+        return ufl.Measure(symbol, domain=self.mesh, subdomain_data=domains)
 
 
 def _require_apart(names: Sequence[str], groups: list[np.ndarray]) -> None:

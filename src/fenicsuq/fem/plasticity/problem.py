@@ -44,6 +44,8 @@ class PlasticProblem(FormProblem):
         petsc_options: for the linear solver, in place of a direct one.
     """
 
+    _default_steps = _DEFAULT_STEPS
+
     def __init__(
         self,
         level: Level,

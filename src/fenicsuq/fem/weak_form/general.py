@@ -20,6 +20,7 @@ from fenicsuq.model import Array
 _MOST_UNKNOWNS_WITHOUT_MUMPS = 3000
 _ROUND_OFF = 1e-10  # a relative residual that needs no second attempt
 _SINGULAR = 1e-4  # a direct solve that leaves more has met a singular matrix
+_ERROR_IN_LIBRARY = 76  # PETSc's code when MUMPS gives up, as it does on an empty row
 
 
 class SolveError(RuntimeError):
@@ -40,6 +41,7 @@ class System:
         self._rhs = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
         self._solution = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
         self._defect = self._matrix.createVecLeft()
+        self._suspects = _zero_fields(level, form)
 
     def solve(self, load: Array, start: Array | None = None) -> Array:
         """The solution for this rank's share of a load, with the boundary values less those of `start`."""
@@ -55,23 +57,42 @@ class System:
         for bc in self._bcs:
             bc.set(self._rhs.array, start)
         for ksp, rtol in self._attempts:
-            ksp.solve(self._rhs.petsc_vec, self._solution.petsc_vec)
             is_direct = ksp.getType() == "preonly"
-            if ksp.getConvergedReason() > 0 and (not is_direct or self._is_solved(rtol)):
+            if self._converges(ksp) and (not is_direct or self._is_solved(rtol)):
                 self._solution.scatter_forward()
                 return self._solution.array
         if not is_direct:
             raise SolveError(f"PETSc's {ksp.getType()} did not converge (reason {ksp.getConvergedReason()})")
         raise SolveError(
             "the matrix is singular or not finite; is a boundary condition missing, "
-            "or a coefficient zero or undefined somewhere?"
+            f"or a coefficient zero or undefined somewhere?{self._suspects}"
         )
+
+    def _converges(self, ksp: Any) -> bool:
+        from petsc4py import PETSc
+
+        try:
+            ksp.solve(self._rhs.petsc_vec, self._solution.petsc_vec)
+        except PETSc.Error as error:
+            if error.ierr != _ERROR_IN_LIBRARY:
+                raise
+            return False
+        return ksp.getConvergedReason() > 0
 
     def _is_solved(self, rtol: float) -> bool:
         """A factorisation of a singular matrix often ends without complaint."""
         self._matrix.mult(self._solution.petsc_vec, self._defect)
         self._defect.axpy(-1, self._rhs.petsc_vec)
         return self._defect.norm() <= rtol * self._rhs.petsc_vec.norm()
+
+
+def _zero_fields(level: Level, form: Any) -> str:
+    subdomains = {name: level._fields[name].subdomain for name in level._fields.random_in(form)}
+    return "".join(
+        f" The field {name} is zero outside {group!r}, so the other cells need a coefficient of their own."
+        for name, group in subdomains.items()
+        if group is not None
+    )
 
 
 def _attempts(matrix: Any, options: Mapping | None) -> list[tuple[Mapping, float]]:

@@ -1,5 +1,6 @@
 """Linear and Newton solves of many samples at once. What they cannot solve goes the general route."""
 
+import warnings
 from functools import cached_property
 from typing import Any
 
@@ -26,6 +27,12 @@ from fenicsuq.model import Array
 
 _MOST_UNKNOWNS = 1_000_000
 _MOST_BYTES = 1e9
+
+_INDEFINITE = (
+    "the matrix of a sample is not positive definite, though that of the median is. Most likely a "
+    "coefficient has gone negative, as a Gaussian one can. Such samples give huge outliers, and the mean "
+    "may not exist; give the coefficient a positive marginal, such as LogNormal or Gamma"
+)
 
 
 def _require_small(level: Level, space: Any) -> None:
@@ -68,8 +75,11 @@ class _InChunks:
             solutions = self._solutions(whole_blocks, filled)[:, :count]
             results[start : start + count] = self._outputs.evaluate(solutions, part)
             for row in np.flatnonzero(np.isnan(solutions[0])).tolist():
-                results[start + row] = self._general.solve(_rows(part, row, 1), 1)
+                results[start + row] = self._solve_alone(_rows(part, row, 1))
         return results
+
+    def _solve_alone(self, values: Values) -> Array:
+        return self._general.solve(values, 1)
 
     def solution(self, values: Values) -> dict[str, Any]:
         self._problem._u.x.array[:] = self._solutions(repeated(values, self._block), self._block)[:, 0]
@@ -90,6 +100,14 @@ class LinearSolver(_InChunks):
         self._check()
         self._loads = Loads(level, self._space, *split_load(problem._load))
         self._outputs.prepare(in_batches=True)
+        self._has_warned = False
+
+    def _solve_alone(self, values: Values) -> Array:
+        outputs = super()._solve_alone(values)  # raises if the matrix is singular or not finite
+        if not self._has_warned:
+            self._has_warned = True
+            warnings.warn(_INDEFINITE, RuntimeWarning, stacklevel=1)
+        return outputs
 
     def _check(self) -> None:
         """Recover a random vector from its product with the matrix, which DOLFINx assembles."""

@@ -1,0 +1,34 @@
+"""What a result must say about the parts of a UFL model that its error does not cover."""
+
+from collections.abc import Iterator
+
+from fenicsuq.fem.adaptor.stages import Stages
+from fenicsuq.sampling.inputs import Inputs, NormalInputs, TruncatedNormalInputs
+
+
+def model_notes(stages: Stages, inputs: Inputs) -> Iterator[str]:
+    indices, fields = stages.indices, stages.fields
+    yield from indices.levels._notes
+    for name, field in fields.items():
+        yield from (f"Field {name}: {note}" for note in field.bound.notes())
+    if fields and not isinstance(inputs, NormalInputs):
+        if isinstance(inputs, TruncatedNormalInputs):
+            law = f"normal but truncated at {inputs.bound:g}"
+        else:
+            law = f"uniform from {inputs.low:g} to {inputs.high:g}"
+        yield (
+            f"The inputs are {law}. The marginals assume standard normal inputs, "
+            "so their stated distributions, means and standard deviations no longer hold."
+        )
+    has_field = not all(field.outline.is_scalar for field in fields.values())
+    if has_field and indices.size(indices.zero).evaluation == "midpoint" and "mesh" not in indices.directions:
+        yield (
+            "The fields have one value for each cell on every level, and the error does not cover that; "
+            'evaluation="quadrature" would refine them with the degree.'
+        )
+    steps = indices.size(indices.last).load_steps or stages.coarsest.problem._default_steps
+    if steps and not indices.refines_load_steps():
+        yield (
+            f"The error does not cover that of taking {steps} load or time steps; "
+            f"a list, such as load_steps=[{steps}, {2 * steps}, {4 * steps}], would make them a direction."
+        )
