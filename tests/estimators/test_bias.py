@@ -37,6 +37,16 @@ def test_an_erratic_output_borrows_the_rate_of_the_others():
     assert ((ratios > 1) & (ratios < 2.5)).all(), ratios
 
 
+@pytest.mark.parametrize("axes", [(0, 1), (1, 0)])
+def test_a_ridge_counts_although_the_axis_beside_it_decays_fast(axes):
+    """A bar's compliance in 1e-4, by degree and KL terms. Degrees 4 to 9 add 370 to these."""
+    table = np.array([[10919, 437, -551, 63, 3.4], [144, 224, 858, -198, 22], [4.7, 92, 217, 173, 0.5]])
+    known = {**dict(np.ndenumerate(table)), (3, 0): 0.2, (3, 1): 3.3}
+    means = {tuple(p[d] for d in axes): np.array([mean]) for p, mean in known.items()}
+    errors = {p: 0.01 * np.abs(mean) for p, mean in means.items()}
+    assert sum(part.size for part in omissions(means, errors, (11, 11))) > 370 / 2
+
+
 def test_mixed_differences_that_are_each_lost_in_noise_still_count():
     def exact(i, j):
         return np.full(400, 0.7**i * 0.7**j * (0.1 if i and j else 1.0))

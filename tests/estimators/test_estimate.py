@@ -126,6 +126,20 @@ def test_measured_costs_converge_too():
     assert fq.estimate(MODEL, 3e-3, cost="measured").converged
 
 
+def test_an_estimate_unpacks_but_is_no_number():
+    result = fq.estimate(fq.FunctionModel(lambda index, xi: xi, 2), 0.1)
+    value, error = result.std
+    assert np.all(np.abs(value - 1) < 4 * error)
+    for slip in (lambda: 2 * result.std, lambda: result.mean + result.std, lambda: np.sqrt(result.variance)):
+        with pytest.raises(TypeError, match="Estimate"):
+            slip()
+
+
+def test_a_run_that_chases_a_mean_of_zero_says_so():
+    model = fq.FunctionModel(lambda index, xi: xi[:, 0], 1)
+    assert "absolute tol" in fq.estimate(model, rtol=1e-2, method="mc", max_samples=1000).message
+
+
 def test_one_solve_has_all_inputs_zero():
     model = fq.FunctionModel(lambda i, xi: np.exp(xi) + i[0], 2, (3,), outputs=["a", "b"])
     assert (fq.solve(model), fq.solve(model, 1)) == ({"a": 4, "b": 4}, {"a": 2, "b": 2})

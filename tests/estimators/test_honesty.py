@@ -38,6 +38,13 @@ def test_the_mean(method, problem, record_property):
     assert reported >= realised / 2
 
 
+def test_tent_points_on_one_skewed_input():
+    """Each shift's error is then that of its most extreme point, which 16 shifts show poorly."""
+    model = fq.FunctionModel(lambda index, xi: np.exp(0.3 * xi[:, 0] - 0.045), 1)
+    results = [fq.estimate(model, 1e-3, seed=seed) for seed in SEEDS]
+    assert root_mean_square([(result.mean - 1) / result.rmse for result in results]) < 1.2
+
+
 LAW = stats.lognorm(0.3, scale=np.exp(-(0.3**2) / 2))
 
 
@@ -62,7 +69,7 @@ def test_the_other_statistics(method):
                 r.density(1.0),
             ]
         )
-    values, errors = np.transpose(found, (2, 0, 1))
+    values, errors = np.transpose([list(map(tuple, row)) for row in found], (2, 0, 1))
     ratios = np.median(errors, axis=0) / root_mean_square(values - exact)
     assert (ratios > 0.5).all(), ratios
     assert (ratios < 6).all(), ratios

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import ufl
 from exact_problems import biased_lognormal, fast, geometric, lognormal
 from hypothesis import given
 from hypothesis import strategies as st
@@ -60,6 +61,25 @@ def test_the_adaptive_set_finds_the_anisotropy_and_beats_the_simplex(points):
     assert adaptive.converged
     assert abs(adaptive.mean - 1) < 3 * adaptive.rmse
     assert adaptive.cost < simplex.cost / 2
+
+
+@pytest.mark.slow
+def test_a_ridge_of_mixed_differences_is_followed():
+    """A bar whose compliance has the mean exp(0.7^2 / 2). More terms need a higher degree, few do not."""
+    k = fq.RandomField(fq.Matern(0.1, 1.5), fq.LogNormal.from_log(0, 0.7), terms=[2, 4, 8, 16, 32, 64, 128])
+
+    @fq.ufl_model(fq.p_hierarchy(fq.box_mesh([0], [1], [4]), range(1, 13)), k=k)
+    def bar(level, k):
+        u, v = ufl.TrialFunction(level.space), ufl.TestFunction(level.space)
+        return fq.LinearProblem(
+            k * u.dx(0) * v.dx(0) * level.dx,
+            v * level.ds("right"),
+            bcs=[level.dirichlet("left", 0.0)],
+            outputs=lambda uh: {"end": fq.at(uh, [1.0])},
+        )
+
+    errors = [fq.estimate(bar, rtol=1e-2, seed=seed).mean / np.exp(0.245) - 1 for seed in range(12)]
+    assert np.sqrt(np.mean(np.square(errors))) < 1.1e-2
 
 
 def test_the_output_that_needs_a_direction_gets_it():

@@ -43,7 +43,7 @@ def test_statistics_need_no_new_solves_and_keep_their_shapes():
     calls.clear()
     np.testing.assert_allclose(result.std.value, [1, 3, 0], atol=0.02)
     np.testing.assert_allclose(result.quantile([0.5, 0.8413]).value, [[0, 2, 7], [1, 5, 7]], atol=0.05)
-    assert result.quantile(0.9, "fixed") == (7, 0)
+    assert tuple(result.quantile(0.9, "fixed")) == (7, 0)
     assert result.exceedance(5, "b").value == pytest.approx(0.1587, abs=0.01)
     assert not calls
 

@@ -102,6 +102,15 @@ def test_format_1_resumes_with_the_samples_that_a_new_run_takes(tmp_path):
         assert new.mean == pytest.approx(old.mean, rel=1e-12)
 
 
+def test_levels_may_be_dropped_unless_they_have_samples(tmp_path):
+    model, store = runpy.run_path(str(HERE / "toy_model.py"))["model"], tmp_path / "run.db"
+    first = fq.estimate(model(finest=20), 1e-2, store=store)
+    (used,) = first.indices[-1].index
+    assert fq.estimate(model(finest=used + 1), 1e-2, store=store).mean == first.mean
+    with pytest.raises(fq.InputError, match="more levels"):
+        fq.estimate(model(finest=used - 1), 1e-2, store=store)
+
+
 def sql(statement):
     def apply(path):
         with closing(sqlite3.connect(path)) as db, db:

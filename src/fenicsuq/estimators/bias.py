@@ -2,7 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from fenicsuq.model import Array, Index
 _MOST_PER_DIFFERENCE = 4.0
 _UNTRIED_COUPLING = 0.5
 _SLOWEST_RATIO = 0.5
+_LEAST_FIRST_FACTOR = 0.25
+_CLEAR = 3.0
 _BOX_MARGIN = 1.5
 
 
@@ -37,9 +40,11 @@ def omissions(means: Mapping[Index, Array], errors: Mapping[Index, Array], limit
         d: _Axis(means, errors, limit, d) for d in range(directions) if on_axis(directions, d, 1) in means
     }
     found = [Omission(axis.end, d, axis.beyond[-1]) for d, axis in axes.items()]
-    for position in means:
-        if np.count_nonzero(position) > 1:
-            found.extend(_mixed_omissions(position, sizes, axes))
+    # Along a ridge, as where more terms need a higher degree, only one order of the directions sees it.
+    mixed = [position for position in means if np.count_nonzero(position) > 1]
+    orders = [[*range(first, directions), *range(first)] for first in range(directions if mixed else 0)]
+    by_order = [[part for p in mixed for part in _mixed_omissions(p, order, sizes, axes)] for order in orders]
+    found += _choose(np.argmax, by_order) if mixed else []
     for corner in admissible(means, (1,) * directions if directions > 2 else (0,) * directions):
         if sum(corner) > 1 and is_within(corner, limit):
             size = np.min([sizes[below] for below in backward_neighbours(corner)], axis=0)
@@ -49,17 +54,26 @@ def omissions(means: Mapping[Index, Array], errors: Mapping[Index, Array], limit
             )
     if directions == 1 or not (of_box := _omissions_of_box(means, errors, limit)):
         return found
-    box_wins = sum(part.size for part in of_box) < sum(part.size for part in found)
-    choices = (found, np.logical_not(box_wins)), (of_box, box_wins)
-    return [part._replace(size=part.size * wins) for parts, wins in choices if np.any(wins) for part in parts]
+    return _choose(np.argmin, [found, of_box])
+
+
+def _choose(pick: Callable[..., np.ndarray], estimates: list[list[Omission]]) -> list[Omission]:
+    """For each output, the parts of the estimate that `pick` takes by its total."""
+    winners = pick([sum(part.size for part in parts) for parts in estimates], axis=0)
+    return [
+        part._replace(size=part.size * wins)
+        for number, parts in enumerate(estimates)
+        if (wins := winners == number).any()
+        for part in parts
+    ]
 
 
 def _likely_sizes(means: Mapping[Index, Array], errors: Mapping[Index, Array]) -> dict[Index, Array]:
     """The size of each difference without its noise, which would add up over many.
 
     Mixed differences may each be lost in noise, and still add up. So those that mix the same directions
-    are pooled, as multiples of the product of their axes' differences. Each is drawn to that pattern as
-    far as it is noisy: the root of its posterior mean square, under a normal prior.
+    are pooled, as multiples of the product of their axes' differences. Each is raised to that pattern as
+    far as it is noisy, by its posterior mean square under a normal prior. None is lowered to it.
     """
     squares = {p: means[p] ** 2 - errors[p] ** 2 for p in means}
     sizes = {p: np.sqrt(np.maximum(square, 0)) for p, square in squares.items()}
@@ -78,7 +92,9 @@ def _likely_sizes(means: Mapping[Index, Array], errors: Mapping[Index, Array]) -
         for position, expected in zip(pool, prior, strict=True):
             noise = errors[position] ** 2
             doubt = _share(noise, expected + noise)
-            sizes[position] = np.sqrt(((1 - doubt) * means[position]) ** 2 + doubt * expected)
+            drawn = np.sqrt(((1 - doubt) * means[position]) ** 2 + doubt * expected)
+            beyond_doubt = np.sqrt(np.maximum(means[position] ** 2 - _CLEAR**2 * noise, 0))
+            sizes[position] = np.maximum(drawn, beyond_doubt)
     return sizes
 
 
@@ -126,7 +142,9 @@ class _Axis:
         self.beyond = np.cumsum([unknown, *self.sizes[:0:-1]], axis=0)[::-1]
         """(levels, outputs): the sum of all differences after each level."""
 
-    def tail_factor(self, level: int, window: int) -> Array:
+        self.tail_factor = cache(self._tail_factor)
+
+    def _tail_factor(self, level: int, window: int) -> Array:
         """What follows `level`, over the sum of the last `window` differences up to it."""
         known, beyond = self.sizes[max(level - window, 0) : level].sum(axis=0), self.beyond[level - 1]
         factor = np.divide(beyond, known, out=np.ones_like(known), where=known > 0)
@@ -134,25 +152,22 @@ class _Axis:
 
 
 def _mixed_omissions(
-    position: Index, sizes: Mapping[Index, Array], axes: Mapping[int, _Axis]
+    position: Index, order: list[int], sizes: Mapping[Index, Array], axes: Mapping[int, _Axis]
 ) -> Iterator[Omission]:
-    # A missing index belongs to the position reached by lowering its entries one direction after the other.
-    open_directions = [
-        d
-        for d, level in enumerate(position)
-        if level and (*position[:d], level + 1, *(min(later, 1) for later in position[d + 1 :])) not in sizes
-    ]
+    """A missing index belongs to the position reached by lowering its entries, in this order backwards."""
     across: Array | float = 1.0
-    for d in open_directions:
-        level = position[d]
-        size = sizes[position]
-        beyond = size * axes[d].tail_factor(level, 1)
-        if level > 1:
+    for turn, d in enumerate(order):
+        level, later = position[d], order[turn + 1 :]
+        successor = tuple(min(n, 1) if e in later else n for e, n in enumerate(step(position, d)))
+        if not level or successor in sizes:
+            continue
+        size, factor = sizes[position], axes[d].tail_factor(level, 1)
+        if level == 1:
+            beyond = size * np.maximum(factor, _LEAST_FIRST_FACTOR)
+        else:
             # From two differences, as one may vanish by chance; and they may decay slower than the axis.
             before = sizes[step(position, d, -1)]
-            ratio = np.divide(
-                size, before, out=np.full_like(size, _SLOWEST_RATIO), where=size < _SLOWEST_RATIO * before
-            )
+            ratio = np.minimum(_share(size, np.maximum(before, size)), _SLOWEST_RATIO)
             beyond = np.maximum((size + before) * axes[d].tail_factor(level, 2), size * ratio / (1 - ratio))
         yield Omission(position, d, beyond * across)
-        across = across * (1 + axes[d].tail_factor(level, 1))
+        across = across * (1 + factor)

@@ -1,8 +1,12 @@
 """Running moments of one term, and the error of its mean."""
 
+from functools import cached_property
+
 import numpy as np
 
 from fenicsuq.model import Array
+
+_EXCESS_OF_EXTREMES = 16
 
 
 class Moments:
@@ -39,28 +43,30 @@ class Moments:
             sums += np.einsum("so,so->o", *pair)
         self.seen += len(values)
         self.count += count
+        for name in _DERIVED:
+            vars(self).pop(name, None)
 
-    @property
+    @cached_property
     def independent(self) -> bool:
         """Whether the samples are as good as independent: random points, or one under each shift."""
         return len(self._shift_counts) == 1 or self._shift_counts.min() == 0 or self._shift_counts.max() == 1
 
-    @property
+    @cached_property
     def _offset(self) -> Array:
         return self._shift_sums.sum(axis=0) / self.count
 
-    @property
+    @cached_property
     def mean(self) -> Array:
         return self._origin + self._offset
 
-    @property
+    @cached_property
     def variance(self) -> Array:
         """Of one sample."""
         if self.count < 2:
             return np.full_like(self._origin, np.inf)
         return np.maximum(self._power_sums[0] - self.count * self._offset**2, 0) / (self.count - 1)
 
-    @property
+    @cached_property
     def kurtosis(self) -> Array:
         """3 for a normal distribution, and taken as that for a constant."""
         m, (second, third, fourth) = self._offset, self._power_sums / self.count
@@ -68,13 +74,17 @@ class Moments:
         central = fourth - 4 * m * third + 6 * m**2 * second - 3 * m**4
         return np.divide(central, spread, out=np.full_like(m, 3.0), where=spread > 0)
 
-    @property
-    def variance_of_mean(self) -> Array:
+    @cached_property
+    def _seen_variance(self) -> Array:
         if self.independent:
-            return self.variance / self.count + self.unseen_variance
+            return self.variance / self.count
         shift_means = self._shift_sums / self._shift_counts[:, None]
         # Blondeel et al. 2020, equation 18.
-        return shift_means.var(axis=0, ddof=1) / len(shift_means) + self.unseen_variance
+        return shift_means.var(axis=0, ddof=1) / len(shift_means)
+
+    @property
+    def variance_of_mean(self) -> Array:
+        return self._seen_variance + self.unseen_variance
 
     def doubt(self, kurtosis: Array) -> Array:
         """The relative variance of `variance_of_mean`, if the samples' kurtosis is at least `kurtosis`."""
@@ -84,4 +94,12 @@ class Moments:
             return (2 + excess) / max(self.count - 1, 1)
         # QMC removes the smooth part of the error. The tails remain, and average out only slowly.
         shifts = len(self._shift_counts)
-        return (2 + excess / np.sqrt(self.count / shifts)) / (shifts - 1)
+        points = self.count / shifts
+        # Where it removes nearly all, each shift's error is that of its one most extreme point: skewed.
+        if_random = self.variance / self.count
+        left = np.divide(self.variance_of_mean, if_random, out=np.ones_like(excess), where=if_random > 0)
+        of_extremes = _EXCESS_OF_EXTREMES / (1 + 10 * points * left)
+        return (2 + excess / np.sqrt(points) + of_extremes) / (shifts - 1)
+
+
+_DERIVED = [name for name, member in vars(Moments).items() if isinstance(member, cached_property)]

@@ -1,9 +1,9 @@
 """The figures that a user reads off a run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,11 +21,19 @@ type PerOutput = Any
 """A float if the model has one output, else an array whose last axis runs over the outputs."""
 
 
-class Estimate(NamedTuple):
-    """A statistic and its root mean square error, bias included."""
+@dataclass(frozen=True)
+class Estimate:
+    """A statistic and its root mean square error, bias included. It unpacks into the two."""
 
     value: PerOutput
     error: PerOutput
+
+    def __iter__(self) -> Iterator[PerOutput]:
+        return iter((self.value, self.error))
+
+    def __array__(self, *_: Any, **__: Any) -> NoReturn:
+        # As a tuple, mean + 2 * std would silently mix values and errors.
+        raise TypeError("an Estimate is no number; calculate with its .value or its .error")
 
 
 class Rates(NamedTuple):

@@ -45,7 +45,11 @@ def outcome(run: Run, target: Assessment | None) -> str:
     if run.stop is None:
         cause = f"the finest level is too coarse, with a bias of about {target.bias[worst]:.2e}"
         cure = f"{' and '.join(_refinements(run, target, worst))}, or loosen the tolerance"
-    return f"Not converged: {cause}; {figures}. To go on, {cure}."
+    may_be_zero = settings.tol is None and abs(target.value[worst]) < 3 * target.rmse[worst]
+    hint = " That value may be zero, which no rtol can serve: give an absolute tol as well." * bool(
+        may_be_zero
+    )
+    return f"Not converged: {cause}; {figures}. To go on, {cure}.{hint}"
 
 
 def _refinements(run: Run, target: Assessment, output: int) -> list[str]:

@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from fenicsuq.errors import InputError, StoreError
+from fenicsuq.estimators.index_sets import is_within
 from fenicsuq.estimators.run import Run
 from fenicsuq.estimators.samples import Block
 from fenicsuq.model import Index, Simulator
@@ -139,7 +140,8 @@ class Store:
                     raise InputError(
                         f"the store {self._path} has {name} {then}, not {now}; use the same, or a new file"
                     )
-            if any(old > new for old, new in zip(stored.model.max_index, run.model.max_index, strict=True)):
+            used, limit = [term.finest for term in stored.terms], run.model.max_index
+            if not all(len(index) == len(limit) and is_within(index, limit) for index in used):
                 raise InputError(
                     f"the store {self._path} was made with more levels; use as many, or a new file"
                 )
