@@ -1,7 +1,6 @@
 """The bias of a downward closed set: the sum of all the differences that it leaves out."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 from typing import NamedTuple
@@ -9,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fenicsuq.estimators.index_sets import admissible, backward_neighbours, is_within, on_axis, step
+from fenicsuq.estimators.pooling import likely_sizes
 from fenicsuq.estimators.tail import tail
 from fenicsuq.model import Array, Index
 
@@ -16,7 +16,6 @@ _MOST_PER_DIFFERENCE = 4.0
 _UNTRIED_COUPLING = 0.5
 _SLOWEST_RATIO = 0.5
 _LEAST_FIRST_FACTOR = 0.25
-_CLEAR = 3.0
 _BOX_MARGIN = 1.5
 
 
@@ -32,10 +31,10 @@ def omissions(means: Mapping[Index, Array], errors: Mapping[Index, Array], limit
     """Split the missing differences among the set's outermost positions, each counted once.
 
     This is equation 15 of Robbe et al., with each active difference replaced by the tail that it
-    implies. The axes give the decay, and the mixed differences are taken to decay like them.
+    implies. The axes give the decay, and the mixed differences are taken to decay no faster.
     """
     directions = len(limit)
-    sizes = _likely_sizes(means, errors)
+    sizes = likely_sizes(means, errors)
     axes = {
         d: _Axis(means, errors, limit, d) for d in range(directions) if on_axis(directions, d, 1) in means
     }
@@ -66,40 +65,6 @@ def _choose(pick: Callable[..., np.ndarray], estimates: list[list[Omission]]) ->
         if (wins := winners == number).any()
         for part in parts
     ]
-
-
-def _likely_sizes(means: Mapping[Index, Array], errors: Mapping[Index, Array]) -> dict[Index, Array]:
-    """The size of each difference without its noise, which would add up over many.
-
-    Mixed differences may each be lost in noise, and still add up. So those that mix the same directions
-    are pooled, as multiples of the product of their axes' differences. Each is raised to that pattern as
-    far as it is noisy, by its posterior mean square under a normal prior. None is lowered to it.
-    """
-    squares = {p: means[p] ** 2 - errors[p] ** 2 for p in means}
-    sizes = {p: np.sqrt(np.maximum(square, 0)) for p, square in squares.items()}
-    pools = defaultdict(list)
-    for position in means:
-        if np.count_nonzero(position) > 1:
-            pools[tuple(d for d, level in enumerate(position) if level)].append(position)
-
-    for directions, pool in pools.items():
-        factors = [[on_axis(len(p), d, p[d]) for d in directions] for p in pool]
-        on_axes = np.array([[np.maximum(means[q] ** 2, errors[q] ** 2) for q in row] for row in factors])
-        pattern = _share(on_axes, on_axes.sum(axis=0)).prod(axis=1)
-        # The pool's own total is noisy too, so it is kept above zero by that much.
-        total, its_variance = sum(squares[p] for p in pool), 2 * sum(errors[p] ** 4 for p in pool)
-        prior = _share(pattern, pattern.sum(axis=0)) * (total + np.sqrt(total**2 + its_variance)) / 2
-        for position, expected in zip(pool, prior, strict=True):
-            noise = errors[position] ** 2
-            doubt = _share(noise, expected + noise)
-            drawn = np.sqrt(((1 - doubt) * means[position]) ** 2 + doubt * expected)
-            beyond_doubt = np.sqrt(np.maximum(means[position] ** 2 - _CLEAR**2 * noise, 0))
-            sizes[position] = np.maximum(drawn, beyond_doubt)
-    return sizes
-
-
-def _share(part: Array, whole: Array) -> Array:
-    return np.divide(part, whole, out=np.zeros_like(part), where=whole > 0)
 
 
 def _omissions_of_box(
@@ -167,7 +132,7 @@ def _mixed_omissions(
         else:
             # From two differences, as one may vanish by chance; and they may decay slower than the axis.
             before = sizes[step(position, d, -1)]
-            ratio = np.minimum(_share(size, np.maximum(before, size)), _SLOWEST_RATIO)
+            ratio = np.divide(size, np.maximum(before, size / _SLOWEST_RATIO), out=0 * size, where=size > 0)
             beyond = np.maximum((size + before) * axes[d].tail_factor(level, 2), size * ratio / (1 - ratio))
         yield Omission(position, d, beyond * across)
         across = across * (1 + factor)

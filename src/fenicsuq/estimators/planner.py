@@ -198,8 +198,11 @@ class Planner:
             return settings.samples
         if settings.warmup is not None:
             return allocation.whole_shifts(settings.warmup, settings.shifts)
-        coarsest = Term.plain((0,) * len(term.finest))
-        return allocation.warmup_count(self.cost(term) / self.cost(coarsest), term.is_plain, settings.shifts)
+        relative_cost = self.cost(term) / self.cost(Term.plain((0,) * len(term.finest)))
+        if self.layout.single_level:
+            # Its differences get no samples for the variance's sake, so these alone must show the bias.
+            relative_cost = math.sqrt(relative_cost)
+        return allocation.warmup_count(relative_cost, term.is_plain, settings.shifts)
 
     def _with_positions(self, plan: Plan, positions: frozenset[Index]) -> Plan:
         terms = self.layout.summands(positions)
