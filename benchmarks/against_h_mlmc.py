@@ -5,6 +5,8 @@ in its favour: as in Blondeel et al. (2020) it has five meshes and its bias is l
 allocated optimally, without a warm-up, from the variances and times of a pilot.
 """
 
+import sys
+
 import numpy as np
 
 import fenicsuq as fq
@@ -13,7 +15,7 @@ SEEDS = range(6)
 # Terms, the paper's ratio, the pilot's tolerance, and the tolerances at which h-MLMC is run and projected.
 CASES = {
     "beam": (586, 100, 1e-5, [2e-5, 5e-6], [2e-6, 1e-6]),
-    "slope": (210, 40, 5e-4, [], [5e-5]),
+    "slope": (210, 40, 2e-3, [], [5e-5]),
 }
 
 
@@ -32,7 +34,8 @@ def projected_seconds(pilot, tol):
 
 if __name__ == "__main__":
     print(f"{'model':8}{'tol':>8}{'p-MLQMC':>10}{'h-MLMC':>10}{'':12}{'ratio':>6}{'target':>8}")
-    for name, (terms, target, pilot_tol, run_at, projected_at) in CASES.items():
+    for name in sys.argv[1:] or CASES:
+        terms, target, pilot_tol, run_at, projected_at = CASES[name]
         degrees, meshes = (fq.built_in(name, terms=terms, hierarchy=kind) for kind in "ph")
         pilot = fq.estimate(meshes, pilot_tol, method="mlmc", index=4, warmup=16)
         for tol in run_at + projected_at:

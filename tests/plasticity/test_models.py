@@ -124,3 +124,9 @@ def test_the_steel_beam_refuses_a_mesh_that_cannot_carry_its_load():
 def test_senseless_settings_are_refused(wrong):
     with pytest.raises(fq.InputError, match=next(iter(wrong)).replace("_", ".")):
         fq.built_in("slope", **wrong)
+
+
+def test_costly_levels_are_still_handed_whole_blocks_of_lanes():
+    simulator = fq.built_in("slope", hierarchy="h", levels=7)._simulator
+    assert simulator.cost((4,)) > 0.25
+    assert [simulator.batch_size((level,)) for level in (4, 6)] == [8, 1]

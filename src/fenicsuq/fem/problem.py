@@ -27,6 +27,8 @@ class Work:
     """For one sample, without its fields."""
 
     least_bytes: float = 0.0
+    in_lanes: bool = False
+    """Whether a lone sample would cost as much as a whole block of lanes, however long that takes."""
 
     def require_memory(self, what: str, ranks: int) -> None:
         memory = memory_bytes()

@@ -91,9 +91,9 @@ class UFLSimulator(Simulator):
         return self._seconds(index) if self._cost is None else self._cost(index)
 
     def batch_size(self, index: Index) -> int:
-        """In whole lanes, as the batched route solves them, unless that would take seconds."""
+        """In whole lanes, as the batched route solves them, unless lone samples would balance better."""
         seconds = self._seconds(index)
-        if seconds > _SECONDS_OF_A_LONE_SAMPLE:
+        if seconds > _SECONDS_OF_A_LONE_SAMPLE and not self.stages.work(index).in_lanes:
             return 1
         return LANES * max(1, round(_BATCH_SECONDS / seconds / LANES))
 

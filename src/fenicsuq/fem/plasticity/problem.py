@@ -26,6 +26,7 @@ from fenicsuq.fem.weak_form.base import FormProblem
 
 _DEFAULT_STEPS = 20
 _TANGENT_COPIES = 4
+_MOST_BYTES_IN_LANES = 1e8  # about where the batched route runs out of room
 _BYTES_PER_CELL_ENTRY = 40  # of the assembled matrix and its factors
 
 
@@ -120,7 +121,9 @@ class PlasticProblem(FormProblem):
         return [self._law.identity(), list(self._law.parameters.values()), stepping, *super()._content()]
 
     def _work(self, size: Discretisation) -> Work:
-        return Work(self._dim * size.nodes, self._seconds(size), self._least_bytes(size))
+        least_bytes = self._least_bytes(size)
+        in_lanes = least_bytes < _MOST_BYTES_IN_LANES and not self._shown
+        return Work(self._dim * size.nodes, self._seconds(size), least_bytes, in_lanes)
 
     def _least_bytes(self, size: Discretisation) -> float:
         """On the general route, which serves all large levels: the matrix, and the tangents at the points."""
