@@ -13,9 +13,8 @@ import numpy as np
 from dolfinx import fem
 from scipy.spatial import KDTree
 
-from fenicsuq.analyses.rare.result import Probability
-from fenicsuq.analyses.sobol.result import Sensitivity
 from fenicsuq.errors import InputError, require_count
+from fenicsuq.fem.adaptor.analysed import HasFailure, HasMaps
 from fenicsuq.fem.adaptor.simulator import UFLSimulator
 from fenicsuq.fem.adaptor.vtu import reference_nodes, write_vtu
 from fenicsuq.fem.expressions.outputs import entry_names
@@ -24,7 +23,7 @@ from fenicsuq.fem.levels.built import BuiltLevel
 from fenicsuq.fem.levels.compilation import compile_expression
 from fenicsuq.fem.levels.discretisation import quadrature_rule
 from fenicsuq.fem.levels.dolfinx_mesh import DolfinxMesh
-from fenicsuq.handle import behind
+from fenicsuq.handle import Handle, behind
 from fenicsuq.model import Array, Batch, Index, Model, as_index, simulator_of
 from fenicsuq.sampling.inputs import from_uniform
 
@@ -62,7 +61,7 @@ def write_fields(
     simulator = simulator_of(model)
     if not isinstance(simulator, UFLSimulator):
         raise InputError(f"write_fields needs a model made by ufl_model; {model.name!r} has no mesh to write")
-    if isinstance(result, Probability | Sensitivity):
+    if isinstance(result, Handle) and isinstance(behind(result), HasFailure | HasMaps):
         if (index, realisations, samples, seed) != (None, 1, 0, 0):
             raise InputError("with the result of an analysis, give no index, realisations, samples or seed")
         return [_write_analysis(Path(f"{str(path).removesuffix('.vtu')}.vtu"), simulator, result)]
@@ -118,18 +117,19 @@ def _write_samples(
     _write_picture(file, model, index, written)
 
 
-def _write_analysis(file: Path, model: UFLSimulator, result: Probability | Sensitivity) -> Path:
+def _write_analysis(file: Path, model: UFLSimulator, result: Any) -> Path:
     if result.output not in model.output_names():
         raise InputError(f"{model.name} has no output {result.output!r}, so the result is not that model's")
-    if isinstance(result, Sensitivity):
-        maps = behind(result).maps()
+    answer: HasFailure | HasMaps = behind(result)
+    if isinstance(answer, HasMaps):
+        maps = answer.maps()
         written = {(f"correlation of {name}", False): values for name, values in maps.values.items()}
         if MPI.COMM_WORLD.rank == 0:
             _write_picture(file, model, maps.level, written)
         return file
-    level = behind(result).failure().level
+    level = answer.failure().level
     index = level if model.indices.levels.is_shared(model.indices.of_level(level)) else model.max_index
-    batch = behind(result).plan.failing_sample(model, index)
+    batch = answer.plan.failing_sample(model, index)
     if MPI.COMM_WORLD.rank == 0:
         _write_picture(file, model, index, next(_pictures(model, index, [batch])))
     return file
