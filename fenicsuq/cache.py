@@ -3,7 +3,6 @@
 import fcntl
 import hashlib
 import os
-import uuid
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -12,6 +11,8 @@ from typing import BinaryIO
 
 import numpy as np
 import platformdirs
+
+from fenicsuq.files import replacing
 
 type Arrays = Mapping[str, np.ndarray]
 
@@ -133,15 +134,10 @@ def system_lock(path: Path) -> Iterator[None]:
 
 def _put(path: Path, write: Callable[[BinaryIO], object]) -> None:
     """Whole or not at all, with a lock or without."""
-    partial = path.with_suffix(f".{uuid.uuid4().hex}.partial")
     with suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
+        with replacing(path) as partial, partial.open("wb") as file:
             write(file)
-        partial.replace(path)
         _drop_longest_unused(path.parent)
-    with suppress(OSError):
-        partial.unlink()
 
 
 def _drop_longest_unused(folder: Path) -> None:

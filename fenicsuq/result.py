@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from fenicsuq.estimators.diagnosis import Diagnosis
 from fenicsuq.estimators.summary import Summary
+from fenicsuq.files import write_text
 from fenicsuq.report import exports, page, plots, text
 
 if TYPE_CHECKING:
@@ -55,7 +56,7 @@ class Result(Summary):
         Args:
             path: the file to write.
         """
-        exports.write_text(path, page.document(self))
+        write_text(path, page.document(self))
 
     def write_samples(self, path: str | PathLike[str]) -> None:
         """Write the samples of every index.

@@ -9,6 +9,7 @@ LAYERS = [
         "errors",
         "handle",
         "machine",
+        "files",
         "cache",
         "jit",
         "text_files",

@@ -7,8 +7,9 @@ from os import PathLike
 from typing import TYPE_CHECKING
 
 from fenicsuq.analyses.study import Subject
+from fenicsuq.files import write_text
 from fenicsuq.handle import Handle
-from fenicsuq.report import exports, page, text
+from fenicsuq.report import page, text
 from fenicsuq.result import Result
 
 if TYPE_CHECKING:
@@ -112,7 +113,7 @@ class Outcome[A: Answer](Handle[A]):
         for levels in answer.tables()[1:]:
             parts += [page.tag("h2", "Levels"), page.table(levels)]
         parts += [*page.warnings(answer.notes()), *(page.record(answer.run) if answer.run else ())]
-        exports.write_text(path, page.framed(f"{answer.model}: {question}", parts))
+        write_text(path, page.framed(f"{answer.model}: {question}", parts))
 
     def __repr__(self) -> str:
         answer = self._inner

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fenicsuq.errors import InputError, require_choice
-from fenicsuq.report import exports
+from fenicsuq.files import writing
 from fenicsuq.runtime.launch import is_first_rank
 from fenicsuq.sampling.lattice import Lattice
 
@@ -34,7 +34,7 @@ def require_outputs(options: Namespace, *others: str | None) -> None:
 
 
 def save_picture(figure: "Figure", path: str) -> None:
-    with exports.writing(path, "wb") as file:
+    with writing(path, "wb") as file:
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=130)
     print(f"Wrote {path}", file=sys.stderr)
 

@@ -1,11 +1,9 @@
 """Samples and tables of levels as CSV and .npz files."""
 
 import csv
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,28 +11,12 @@ from numpy.typing import ArrayLike
 from fenicsuq.errors import InputError
 from fenicsuq.estimators.summary import Summary
 from fenicsuq.estimators.terms import Term
+from fenicsuq.files import writing
 from fenicsuq.handle import behind
 from fenicsuq.model import Array, Index
 
 _PER_INDEX = ("label", "dofs", "samples", "failed", "seconds", "cost")
 _PER_OUTPUT = ("mean", "variance", "kurtosis", "output_mean", "output_variance")
-
-
-@contextmanager
-def writing(
-    path: str | PathLike[str], mode: str, encoding: str | None = None, newline: str | None = None
-) -> Iterator[IO]:
-    try:
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        with Path(path).open(mode, encoding=encoding, newline=newline) as file:
-            yield file
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
-
-
-def write_text(path: str | PathLike[str], text: str) -> None:
-    with writing(path, "w", encoding="utf-8") as file:
-        file.write(text)
 
 
 def write_levels(result: Summary, path: str | PathLike[str]) -> None:
@@ -101,7 +83,7 @@ def _write_npz(result: Summary, path: str | PathLike[str], **arrays: ArrayLike) 
 
 
 def _write_csv(path: str | PathLike[str], header: list[str], lines: Iterable[list[object]]) -> None:
-    with writing(path, "w", newline="", encoding="utf-8") as file:
+    with writing(path, "w", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(map(_inert, header))
         writer.writerows(map(_inert, line) for line in lines)
