@@ -1,5 +1,6 @@
 """Reading a store, whatever kind of run it holds."""
 
+from dataclasses import replace
 from os import PathLike
 
 import numpy as np
@@ -25,6 +26,9 @@ def load(store: str | PathLike[str]) -> Result | Probability | Sensitivity:
         return Result(run)
     kinds: list[type[Plan | Survey]] = [Plan, Survey]
     record = decode(kinds, run.model.analysis, store)
+    if not run.model.origin:  # Older stores have the first level in their record alone.
+        levels = record.sampling if isinstance(record, Plan) else record
+        run.model = replace(run.model, origin=(levels.first_level if levels else 0,))
     if isinstance(record, Plan):
         return Probability(Risk(run.model.name, record, Result(run), run.seconds))
     return Sensitivity(Indices(run.model.name, record, Result(run), run.seconds))

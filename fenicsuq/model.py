@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fenicsuq.errors import InputError, as_list, require_count, require_finite
+from fenicsuq.notes import Note
 from fenicsuq.sampling.inputs import Inputs, NormalInputs
 
 if TYPE_CHECKING:
@@ -118,7 +119,16 @@ class Finding(NamedTuple):
     """What a rank has learnt of an index by solving on it."""
 
     route: str = ""
-    notes: tuple[str, ...] = ()
+    """Its name and, after a comma, any reason why it had to be taken."""
+    notes: tuple[Note | str, ...] = ()
+
+    @property
+    def route_name(self) -> str:
+        return self.route.partition(", ")[0]
+
+    @property
+    def reason(self) -> str:
+        return self.route.partition(", ")[2]
 
 
 class FixedTerms(NamedTuple):
@@ -148,8 +158,11 @@ class Simulator(ABC):
     can_share_samples: bool = False
     """Whether several ranks can solve one sample together."""
 
-    notes: tuple[str, ...] = ()
-    """Sentences that every result of this model should carry."""
+    notes: tuple[Note | str, ...] = ()
+    """What every result of this model should carry."""
+
+    origin: Index = ()
+    """If it wraps the finer indices of a model: what the user calls its index zero."""
 
     parameters: Mapping[str, str] = MappingProxyType({})
     """The `--set` values that it was built with, for the record."""

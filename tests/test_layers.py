@@ -8,6 +8,7 @@ LAYERS = [
     *(
         "errors",
         "handle",
+        "notes",
         "machine",
         "files",
         "cache",

@@ -1,6 +1,5 @@
 """What the results of all analyses share."""
 
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from os import PathLike
@@ -8,7 +7,8 @@ from typing import TYPE_CHECKING
 
 from fenicsuq.analyses.study import Subject
 from fenicsuq.files import write_text
-from fenicsuq.handle import Handle
+from fenicsuq.handle import Handle, behind
+from fenicsuq.notes import Note, gravest_first, remark, sentences
 from fenicsuq.report import page, text
 from fenicsuq.result import Result
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Notes of the driver that are about a wrapper's own outputs and levels, and would mislead about the model.
-_ABOUT_THE_WRAPPER = ("No output varied", "These outputs", "The answer is that of", "The model has a single")
+_ABOUT_THE_WRAPPER = {"no-variation", "constant-outputs", "no-limit", "fixed-index"}
 
 
 class Answer(ABC):
@@ -27,8 +27,6 @@ class Answer(ABC):
     run: Result | None
     seconds: float
     pilot_cost: float
-    first_level: int
-    """The level of the model on which the run begins."""
     converged: bool
     message: str
 
@@ -44,26 +42,20 @@ class Answer(ABC):
         """Each with its heading."""
 
     @abstractmethod
-    def own_notes(self) -> Sequence[str]: ...
+    def own_notes(self) -> Sequence[Note | str]: ...
 
-    def notes(self) -> tuple[str, ...]:
-        notes = list(self.own_notes())
-        if self.subject.index is not None:
-            notes.append(f"The answer is that of index {tuple(self.subject.index)}, without its bias.")
-        for note in self.run.notes if self.run else ():
-            is_true_of_model = self.subject.index is None and note.startswith(_ABOUT_THE_WRAPPER[-1])
-            if is_true_of_model or not note.startswith(_ABOUT_THE_WRAPPER):
-                notes.append(
-                    re.sub(r"\((\d+),\)", lambda level: f"({int(level[1]) + self.first_level},)", note)
-                )
-        return tuple(notes)
+    def notes(self) -> tuple[Note, ...]:
+        notes, left_out = list(self.own_notes()), _ABOUT_THE_WRAPPER
+        if (index := self.subject.index) is not None:
+            notes.append(
+                remark("fixed-index", "The answer is that of {where}, without its bias.", where=[index])
+            )
+            left_out = left_out | {"single-level"}
+        notes += [note for note in (behind(self.run).notes if self.run else ()) if note.kind not in left_out]
+        return gravest_first(notes)
 
     def tables(self) -> list[text.Table]:
         levels = text.level_table(self.run) if self.run and self.run.indices else None
-        if levels:
-            levels = levels._replace(
-                rows=[[str(int(row[0]) + self.first_level), *row[1:]] for row in levels.rows]
-            )
         return [table for table in (self.table(), levels) if table]
 
 
@@ -86,7 +78,7 @@ class Outcome[A: Answer](Handle[A]):
     @property
     def notes(self) -> tuple[str, ...]:
         """What else bears on the answer, such as failed solves or a truncated field."""
-        return self._inner.notes()
+        return sentences(self._inner.notes())
 
     @property
     def cost(self) -> float:
@@ -119,5 +111,5 @@ class Outcome[A: Answer](Handle[A]):
         answer = self._inner
         question, value = answer.headline()
         parts = [f"{answer.model}, {answer.seconds:.1f} s\n{question}: {value}\n{answer.message}"]
-        parts += [*map(str, answer.tables()), "\n".join(f"Note: {note}" for note in answer.notes())]
+        parts += [*map(str, answer.tables()), text.note_lines(answer.notes())]
         return "\n\n".join(filter(None, parts))

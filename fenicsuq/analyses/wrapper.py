@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from fenicsuq.analyses.guide import diagonal
 from fenicsuq.fingerprints.digests import combined
 from fenicsuq.model import Comm, Finding, Index, Simulator
+from fenicsuq.notes import Note
 
 
 class Wrapper(Simulator):
@@ -15,14 +16,14 @@ class Wrapper(Simulator):
     def __init__(self, model: Simulator, top: Index, first: int, analysis: str = ""):
         self.model, self.levels = model, diagonal(top, first)
         self.name, self.parameters, self.analysis = model.name, model.parameters, analysis
-        self.max_index = (len(self.levels) - 1,)
+        self.max_index, self.origin = (len(self.levels) - 1,), (first,)
         self.finest_is_target, self.can_share_samples = model.finest_is_target, model.can_share_samples
 
     def inner(self, index: Index) -> Index:
         return self.levels[index[0]]
 
     @property
-    def notes(self) -> tuple[str, ...]:  # type: ignore[override]
+    def notes(self) -> tuple[Note | str, ...]:  # type: ignore[override]
         return self.model.notes
 
     def cost(self, index: Index) -> float:

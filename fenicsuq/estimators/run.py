@@ -1,5 +1,6 @@
 """All there is to know of a run, free of the model, so that it can be stored and sent."""
 
+import operator
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
@@ -14,6 +15,7 @@ from fenicsuq.estimators.settings import Settings
 from fenicsuq.estimators.targets import Exceedance
 from fenicsuq.estimators.terms import Layout, Plan, Term
 from fenicsuq.model import Curve, Finding, Index, Simulator, output_names
+from fenicsuq.notes import Note, as_note, gravest_first
 from fenicsuq.sampling.inputs import NormalInputs
 
 type Stop = Literal["unfinished", "interrupted", "max_seconds", "max_samples"]
@@ -30,10 +32,11 @@ class ModelCard:
     outputs: tuple[str, ...] | None
     curve: Curve | None
     finest_is_target: bool
-    notes: tuple[str, ...]
+    notes: tuple[Note | str, ...]
     parameters: dict[str, str]
     analysis: str = ""
     has_normal_inputs: bool = False
+    origin: Index = ()
 
     @classmethod
     def of(cls, model: Simulator) -> "ModelCard":
@@ -50,7 +53,12 @@ class ModelCard:
             dict(model.parameters),
             model.analysis,
             isinstance(model.inputs, NormalInputs),
+            tuple(model.origin),
         )
+
+    def label(self, index: Index) -> Index:
+        """What the user calls this index."""
+        return tuple(map(operator.add, index, self.origin)) if self.origin else index
 
 
 class TermCard(NamedTuple):
@@ -95,7 +103,13 @@ class Run:
     def learn(self, findings: Iterable[tuple[Index, Finding]]) -> None:
         for index, found in findings:
             if (known := self.findings.get(index, Finding())) != found:
-                self.findings[index] = Finding(found.route, tuple(sorted({*known.notes, *found.notes})))
+                notes = sorted(set(map(as_note, (*known.notes, *found.notes))), key=str)
+                self.findings[index] = Finding(found.route, tuple(notes))
+
+    def notes(self) -> tuple[Note, ...]:
+        """The model's own, and what solving on its indices has shown."""
+        found = sorted({note for one in self.findings.values() for note in one.notes}, key=str)
+        return gravest_first([*found, *self.model.notes])
 
     @property
     def layout(self) -> Layout:

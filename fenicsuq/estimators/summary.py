@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from fenicsuq.errors import InputError
 from fenicsuq.estimators import verdict
 from fenicsuq.estimators.assessment import Assessment
+from fenicsuq.estimators.caveats import caveats
 from fenicsuq.estimators.digits import plus_minus_each
 from fenicsuq.estimators.distribution import Distribution
 from fenicsuq.estimators.index_sets import on_axis
@@ -19,6 +20,7 @@ from fenicsuq.estimators.run import Round, Run
 from fenicsuq.estimators.terms import Term
 from fenicsuq.handle import Handle
 from fenicsuq.model import Array, Finding, Index
+from fenicsuq.notes import Note, gravest_first, sentences
 
 type PerOutput = Any
 """A float if the model has one output, else an array whose last axis runs over the outputs."""
@@ -114,6 +116,10 @@ class Findings:
     def target(self) -> Assessment:
         return self.run.assess_target() if self.run.settings.target else self.mean
 
+    @cached_property
+    def notes(self) -> tuple[Note, ...]:
+        return gravest_first([*(() if self.is_empty else caveats(self.run, self.mean)), *self.run.notes()])
+
     def distribution(self, output: str) -> Distribution:
         if output not in self._distributions:
             self._distributions[output] = Distribution(self.run.evidence(output))
@@ -176,9 +182,8 @@ class Summary(Handle[Findings]):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What else bears on the answer, such as skipped samples or a truncated field."""
-        caveats = [] if self._inner.is_empty else verdict.caveats(self._run, self._inner.mean)
-        return (*caveats, *self._run.model.notes)
+        """What else bears on the answer, such as skipped samples or a truncated field; warnings first."""
+        return sentences(self._inner.notes)
 
     @property
     def cost(self) -> float:
@@ -215,7 +220,7 @@ class Summary(Handle[Findings]):
             kurtosis=squeeze(held.difference.kurtosis),
             output_mean=squeeze(held.finest.mean),
             output_variance=squeeze(held.finest.variance),
-            route=self._run.findings.get(term.finest, Finding()).route.partition(",")[0],
+            route=self._run.findings.get(term.finest, Finding()).route_name,
             active=term.finest in self._run.active(),
         )
 

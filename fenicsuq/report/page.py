@@ -15,6 +15,7 @@ from fenicsuq.estimators.digits import plus_minus
 from fenicsuq.estimators.summary import Summary
 from fenicsuq.estimators.targets import Exceedance
 from fenicsuq.handle import behind
+from fenicsuq.notes import Note
 from fenicsuq.report import plots, text
 
 if TYPE_CHECKING:
@@ -28,13 +29,14 @@ _MOST_OUTPUTS = 21
 def fragment(result: Summary) -> str:
     tables = [text.output_table(result), text.level_table(result)] if result.indices else []
     lines = [tag("strong", text.title(result)), tag("p", result.message), *map(table, tables)]
-    lines += [tag("p", line) for line in (text.rates_line(result), *result.notes) if line]
+    remarks = text.rates_line(result), *map(text.note_line, behind(result).notes)
+    lines += [tag("p", line) for line in remarks if line]
     # The classes keep MathJax off users' dollar signs.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(lines)}</div>'
 
 
 def document(result: Summary) -> str:
-    parts = [_answer(result), *_findings(result), *warnings(result.notes), *record(result)]
+    parts = [_answer(result), *_findings(result), *warnings(behind(result).notes), *record(result)]
     return framed(text.title(result), parts)
 
 
@@ -106,9 +108,10 @@ def _findings(result: Summary) -> Iterator[str]:
         yield image(plots.index_set(result), "The indices in use")
 
 
-def warnings(notes: Sequence[str]) -> Iterator[str]:
+def warnings(notes: Sequence[Note]) -> Iterator[str]:
     yield tag("h2", "Warnings and notes")
-    yield f"<ul>{''.join(tag('li', note) for note in notes or ['None.'])}</ul>"
+    items = [tag("li", str(note), f'class="{note.severity.name.lower()}"') for note in notes]
+    yield f"<ul>{''.join(items) or tag('li', 'None.')}</ul>"
 
 
 def record(result: Summary) -> Iterator[str]:

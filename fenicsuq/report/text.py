@@ -12,6 +12,7 @@ from fenicsuq.estimators.summary import Summary
 from fenicsuq.estimators.targets import Exceedance
 from fenicsuq.handle import behind
 from fenicsuq.model import Index
+from fenicsuq.notes import Note, Severity
 
 _MOST_OUTPUTS = 11
 _LONGEST_LABEL = 32
@@ -77,8 +78,9 @@ def output_table(result: Summary, most: int = _MOST_OUTPUTS) -> Table:
 
 def level_table(result: Summary) -> Table:
     output, labels = diagnosed_output(result), [row.label for row in result.indices]
+    model = behind(result).run.model
     columns = {
-        "index": [index_text(row.index) + " *" * row.active for row in result.indices],
+        "index": [index_text(model.label(row.index)) + " *" * row.active for row in result.indices],
         "level": labels if max(map(len, labels)) <= _LONGEST_LABEL else [],
         "route": [row.route for row in result.indices],
         "unknowns": [f"{row.dofs:,}" if row.dofs else "" for row in result.indices],
@@ -93,7 +95,7 @@ def level_table(result: Summary) -> Table:
     caption = "Samples" if behind(result).run.layout.single_level else "Differences"
     if len(result.outputs) > 1:
         caption += f" of {result.outputs[output]}"
-    if len(directions := behind(result).run.model.directions) > 1:
+    if len(directions := model.directions) > 1:
         caption += f" by {', '.join(directions)}" + " (* active)" * behind(result).run.is_adaptive
     return Table(caption, list(columns), list(zip(*columns.values(), strict=True)))
 
@@ -105,11 +107,19 @@ def rates_line(result: Summary) -> str:
     return "Rates: " + ", ".join(f"{name} {' / '.join(f'{x:.2f}' for x in xs)}" for name, xs in rates.items())
 
 
+def note_line(note: Note) -> str:
+    return f"{'Note' if note.severity is Severity.REMARK else 'Warning'}: {note}"
+
+
+def note_lines(notes: Sequence[Note]) -> str:
+    return "\n".join(map(note_line, notes))
+
+
 def describe(result: Summary) -> str:
     parts = [f"{title(result)}, {result.seconds:.1f} s\n{result.message}"]
     if result.indices:
         parts += [str(output_table(result)), f"{level_table(result)}\n{rates_line(result)}".rstrip()]
-    return "\n\n".join([*parts, *filter(None, ["\n".join(f"Note: {note}" for note in result.notes)])])
+    return "\n\n".join([*parts, *filter(None, [note_lines(behind(result).notes)])])
 
 
 def describe_check(check: Diagnosis) -> str:

@@ -11,9 +11,11 @@ from fenicsuq.estimators.settings import INDEX_SETS, Settings
 from fenicsuq.estimators.targets import Exceedance, StandardDeviation, Target
 from fenicsuq.estimators.terms import Plan, Term
 from fenicsuq.model import Curve, Finding
+from fenicsuq.notes import as_note
 from fenicsuq.sampling.probes import Probe
 
 _TARGETS = {"std": StandardDeviation, "exceedance": Exceedance}
+_OPTIONAL = ("analysis", "origin")
 
 
 def encode_settings(settings: Settings) -> dict[str, object]:
@@ -29,7 +31,7 @@ def encode_settings(settings: Settings) -> dict[str, object]:
 
 def encode(run: Run) -> dict[str, object]:
     return {
-        "model": {key: value for key, value in asdict(run.model).items() if value or key != "analysis"},
+        "model": {key: value for key, value in asdict(run.model).items() if value or key not in _OPTIONAL},
         "settings": encode_settings(run.settings),
         "positions": sorted(run.plan.positions),
         "old": sorted(run.plan.old),
@@ -41,13 +43,17 @@ def encode(run: Run) -> dict[str, object]:
         "seconds": run.seconds,
         "history": [asdict(past) for past in run.history],
         "environment": run.environment,
-        "findings": sorted(run.findings.items()),
+        "findings": [
+            (index, (route, [asdict(as_note(note)) for note in notes]))
+            for index, (route, notes) in sorted(run.findings.items())
+        ],
     }
 
 
 def decode(state: dict[str, Any], kept_bytes: float) -> Run:
     model, given = _tuples(state["model"]), _tuples(state["settings"])
     model["curve"] = model["curve"] and Curve(**model["curve"])
+    model["notes"] = tuple(map(as_note, model["notes"]))
     given["target"] = _untagged(given["target"], _TARGETS)
     given["index_set"] = _untagged(given["index_set"], INDEX_SETS)
     settings = Settings(**given)
@@ -66,7 +72,10 @@ def decode(state: dict[str, Any], kept_bytes: float) -> Run:
         state["seconds"],
         [Round(**past) for past in _tuples(state["history"])],
         state["environment"],
-        {index: Finding(*found) for index, found in _tuples(state.get("findings", []))},
+        {
+            index: Finding(route, tuple(map(as_note, notes)))
+            for index, (route, notes) in _tuples(state.get("findings", []))
+        },
     )
 
 

@@ -238,4 +238,6 @@ def test_a_result_and_its_store_say_which_route_each_level_took_and_why(tmp_path
     runs = [fq.estimate(model, method="mlmc", samples=4, store=tmp_path / "run.db") for _ in range(2)]
     for result in (*runs, fq.load(tmp_path / "run.db")):
         assert [row.route for row in result.indices] == ["batched", "general"]
-        assert "general route solved (1,), because it has petsc_options." in str(result).replace("\n  ", " ")
+        assert "general route solved level 1, because it has petsc_options." in str(result).replace(
+            "\n  ", " "
+        )

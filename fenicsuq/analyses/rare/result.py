@@ -29,7 +29,6 @@ _SHARE_OF_CURVATURE = 0.2
 class Risk(Answer):
     def __init__(self, model: str, plan: Plan, run: Result | None, seconds: float, stop: str = ""):
         self.model, self.subject, self.run, self.seconds = model, plan.subject, run, seconds
-        self.first_level = plan.sampling.first_level if plan.sampling else 0
         self.plan, self.pilot_cost, question = plan, plan.cost, plan.question
         self.value, self.error = (np.nan, np.inf) if plan.bound is None else (0.0, plan.bound)
         limit, limit_error = (np.nan, np.inf) if question.limit is None else (question.limit, 0.0)
@@ -60,7 +59,7 @@ class Risk(Answer):
         if plan.doubt:
             return f"Not converged: {plan.doubt}."
         if not run.converged:
-            return run.message.partition(" That value may be zero")[0]
+            return run.message
         if plan.question.probability is not None:
             return f"Not converged: {figures}. To check this limit, ask for its probability."
         return "Not converged: the pilot found failures, but no sample did; raise warmup."

@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 class Indices(Answer):
     def __init__(self, model: str, survey: Survey, run: Result | None, seconds: float, stop: str = ""):
         self.model, self.subject, self.run, self.seconds = model, survey.subject, run, seconds
-        self.first_level = survey.first_level
         self.survey, self.pilot_cost, self.names = survey, survey.cost, list(survey.groups)
         unknown = np.full(len(survey.guesses) + 1, np.nan)
         means, errors = (run.mean, run.rmse) if run and run.indices else (unknown, unknown)

@@ -5,17 +5,18 @@ from collections.abc import Iterator
 from fenicsuq.fem.adaptor.checks import unused_inputs
 from fenicsuq.fem.adaptor.setups import SetUps
 from fenicsuq.fem.expressions.terminals import terminals_in
+from fenicsuq.notes import Note, prefixed
 from fenicsuq.sampling.inputs import Inputs, NormalInputs, TruncatedNormalInputs
 
 
-def model_notes(set_ups: SetUps, inputs: Inputs) -> Iterator[str]:
+def model_notes(set_ups: SetUps, inputs: Inputs) -> Iterator[Note | str]:
     indices, fields = set_ups.indices, set_ups.fields
     meshes = dict.fromkeys(size.base for size in indices.levels.sizes.values())
     yield from dict.fromkeys(note for mesh in meshes for note in (*mesh.faults, *mesh.notes))
     yield from indices.levels.notes
     for field in fields.values():
         if field.places:
-            yield from (f"Field {field.label}: {note}" for note in field.bound.notes())
+            yield from (prefixed(f"Field {field.label}: ", note) for note in field.bound.notes())
     if fields and not isinstance(inputs, NormalInputs):
         if isinstance(inputs, TruncatedNormalInputs):
             law = f"normal but truncated at {inputs.bound:g}"

@@ -16,6 +16,7 @@ from fenicsuq.fields.kl.expansion import Expansion
 from fenicsuq.fingerprints.digests import combined
 from fenicsuq.linalg import LANES
 from fenicsuq.model import Array, Batch, Canvas, Columns, Curve, Finding, FixedTerms, Index, Simulator
+from fenicsuq.notes import Note
 from fenicsuq.sampling.inputs import Inputs
 
 _BATCH_SECONDS = 0.05
@@ -124,7 +125,7 @@ class UFLSimulator(Simulator):
 
     def finding(self, index: Index, comm: MPI.Intracomm | None = None) -> Finding:
         set_up = self.set_ups.at(index, comm)
-        return Finding(set_up.solver.route, tuple(sorted(set_up.level.notes)))
+        return Finding(set_up.solver.route, tuple(sorted(set_up.level.notes, key=str)))
 
     def dimension(self, index: Index) -> int:
         steps = self.indices.field_steps(index)
@@ -162,7 +163,7 @@ class UFLSimulator(Simulator):
         return self._curve or self.set_ups.coarsest.curve()
 
     @cached_property
-    def notes(self) -> tuple[str, ...]:  # type: ignore[override]
+    def notes(self) -> tuple[Note | str, ...]:  # type: ignore[override]
         return (*self._notes, *model_notes(self.set_ups, self.inputs))
 
     def output_names(self) -> Sequence[str]:
