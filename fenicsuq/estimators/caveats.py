@@ -33,9 +33,7 @@ def _where(run: Run, terms: Iterable[Term]) -> list[Index]:
 
 def _about_samples(run: Run, mean: Assessment) -> Iterator[Note]:
     samples = run.samples
-    if lossy := sorted(
-        t for t, held in samples.items() if held.seen > samples.usable(t) and not t.probe.kind
-    ):
+    if lossy := sorted(t for t, held in samples.items() if held.seen > samples.usable(t) and not t.is_probe):
         counts = ", ".join(f"{{failed[{n}]}} of {{taken[{n}]}} on {{where[{n}]}}" for n in range(len(lossy)))
         yield warning(
             "skipped-samples",
@@ -117,7 +115,7 @@ def _about_the_method(run: Run, mean: Assessment) -> Iterator[Note]:
 
 
 def _control_variate(run: Run, mean: Assessment) -> Iterator[Note]:
-    if solves := sum(held.seen for term, held in run.samples.items() if term.probe.kind):
+    if solves := sum(held.seen for term, held in run.samples.items() if term.is_probe):
         gains = {}
         for term in mean.summands:
             plain, better = run.samples[term].difference, mean.moments[term]

@@ -1,8 +1,8 @@
 """The quadratic control variate of one term. docs/control-variate.md has the method.
 
-Tent points come in mirrored pairs, which cancel the odd part of an output. In the outputs at the same points
-drawn in towards the centre, the shadows, they leave the quadratic term of the Taylor series, times the step
-squared. The mean of that is known from a rule, so its sampling error is known, and a multiple is subtracted.
+Tent points come in mirrored pairs, which cancel the odd part of an output. Scaled towards the centre by a
+small step, the same points leave the quadratic term of the Taylor series, times the step squared. A cubature
+gives the mean of that, so its sampling error is known, and a multiple is subtracted.
 """
 
 from collections.abc import Callable, Mapping
@@ -16,7 +16,7 @@ from fenicsuq.estimators.moments import ControlEffect, Moments
 from fenicsuq.estimators.samples import Samples, TermSamples
 from fenicsuq.estimators.terms import Term
 from fenicsuq.model import Array
-from fenicsuq.sampling.probes import STEPS, TRIAL, even_parts
+from fenicsuq.sampling.probes import STEP_TEST, STEPS, Cubature, ScaledSamples, even_parts
 
 type Statistic = Callable[[Term, Array], Array]
 """From a term's outputs (indices, samples, outputs) to the values (samples, columns) whose mean is sought."""
@@ -34,25 +34,25 @@ class Fit(NamedTuple):
     multiple: Array
 
 
-def misfit(trial: Array) -> Array:
-    """(steps, outputs): how far the shadows are from a quadratic form, which bounds the rule's error.
+def misfit(tested: Array) -> Array:
+    """(steps, outputs): how far the outputs are from a quadratic form, which bounds the cubature's error.
 
     The parallelogram law holds for quadratic forms alone (Jordan and von Neumann 1935). A quartic term,
-    a kink or a solver's noise breaks it by several times as much as it moves the rule's mean.
+    a kink or a solver's noise breaks it by several times as much as it moves the cubature's mean.
     """
-    first, second, total, difference = even_parts(trial).swapaxes(0, 1)
+    first, second, total, difference = even_parts(tested).swapaxes(0, 1)
     return np.sqrt(np.mean((total + difference - 2 * first - 2 * second) ** 2, axis=1))
 
 
 def regress(own: Array, errors: Array, doubt: Array, unseen: Array) -> Fit:
-    """From the means (shifts, outputs) under each shift, and the shadows' errors, known to `doubt`.
+    """From the means (shifts, outputs) under each shift, and the control's errors, known to `doubt`.
 
     Each shift takes its multiple from the other shifts alone, so that the fit adds no bias. `unseen` is
     an error to be counted besides.
     """
     shifts = len(own)
     y, x = own - own.mean(axis=0), errors - errors.mean(axis=0)
-    # A rule that the shadows themselves refute is no better than they show.
+    # A cubature that the scaled samples refute is no better than they show.
     offset = np.abs(errors.mean(axis=0))
     is_refuted = offset > tuning.REFUTING_ERRORS * np.sqrt(x.var(axis=0, ddof=1) / shifts)
     doubt = np.maximum(doubt, offset * is_refuted)
@@ -75,30 +75,30 @@ class Control:
     step: float
     shifts: int
     own: TermSamples
-    shadows: TermSamples
-    rule: TermSamples
-    trial: TermSamples
+    scaled: TermSamples
+    cubature: TermSamples
+    step_test: TermSamples
 
     def applied_to(self, moments: Moments, statistic: Statistic | None = None) -> Moments:
         """An output keeps its own mean unless the control clearly does better."""
         if statistic is None:
-            own, shadows, exact = self.own.shift_means, self.shadows.shift_means, self.rule.difference.mean
-        elif self.rule.values.shape[1] == self.rule.seen:
-            own, shadows = (self._shift_means(held, statistic) for held in (self.own, self.shadows))
-            exact = statistic(self.term, self.rule.values).mean(axis=0)
+            own, scaled, exact = self.own.shift_means, self.scaled.shift_means, self.cubature.difference.mean
+        elif self.cubature.values.shape[1] == self.cubature.seen:
+            own, scaled = (self._shift_means(held, statistic) for held in (self.own, self.scaled))
+            exact = statistic(self.term, self.cubature.values).mean(axis=0)
         else:
             return moments
-        if not (counts := sorted(own.keys() & shadows.keys(), reverse=True)[: tuning.CONTROL_WINDOW]):
+        if not (counts := sorted(own.keys() & scaled.keys(), reverse=True)[: tuning.CONTROL_WINDOW]):
             return moments
         statistic = statistic or Term.combine
-        doubt = misfit(statistic(self.term, self.trial.values))[STEPS.index(self.step)]
-        pairs, shadow_pairs = self._pairs(statistic, counts[0])
-        beyond = pairs - pairs.mean(axis=0) - (shadow_pairs - shadow_pairs.mean(axis=0)) / self.step**2
-        fits = [regress(own[n], shadows[n] - exact, doubt, _unseen_tail(beyond, n // 2)) for n in counts]
+        doubt = misfit(statistic(self.term, self.step_test.values))[STEPS.index(self.step)]
+        pairs, scaled_pairs = self._pairs(statistic, counts[0])
+        beyond = pairs - pairs.mean(axis=0) - (scaled_pairs - scaled_pairs.mean(axis=0)) / self.step**2
+        fits = [regress(own[n], scaled[n] - exact, doubt, _unseen_tail(beyond, n // 2)) for n in counts]
 
         mean, variance, _, multiple = fits[0]
         is_smooth, left = moments.jump == 0, Moments(1, len(mean))
-        left.add(pairs - multiple * shadow_pairs)
+        left.add(pairs - multiple * scaled_pairs)
         is_used = is_smooth & (tuning.CLEAR_GAIN * variance < moments.variance_of_mean)
         gain = np.exp(is_smooth * np.mean([np.log(np.maximum(fit.gain, 1e-9)) for fit in fits], axis=0))
         better = moments.replaced(is_used, mean, variance)
@@ -111,10 +111,10 @@ class Control:
         return {n: values[:n].reshape(-1, self.shifts, values.shape[1]).mean(axis=0) for n in counts}
 
     def _pairs(self, statistic: Statistic, count: int) -> list[Array]:
-        """The means of the first mirrored pairs, and of their shadows. So many are always kept."""
+        """The means of the first mirrored pairs, as they are and scaled. So many are always kept."""
         fitting = _MOST_VALUES_OF_PAIRS // self.own.values[:, 0].size
         count = min(count, fitting - fitting % (2 * self.shifts))
-        values = (statistic(self.term, held.values[:, :count]) for held in (self.own, self.shadows))
+        values = (statistic(self.term, held.values[:, :count]) for held in (self.own, self.scaled))
         return [
             one.reshape(-1, 2, self.shifts * one.shape[1]).mean(axis=1).reshape(count // 2, -1)
             for one in values
@@ -135,9 +135,9 @@ def controls(samples: Samples) -> Mapping[Term, Control]:
     """Of the terms whose probes are all there, with no failure among them."""
     found = {}
     for term in samples:
-        if term.probe.kind == "rule":
+        if isinstance(term.probe, Cubature):
             own, step = term.own, term.probe.step
-            parts = own, own.probed("shadow", step), term, own.probed(*TRIAL)
+            parts = own, own.probed(ScaledSamples(step)), term, own.probed(STEP_TEST)
             if all(0 < samples.usable(part) == (part.probe.size or samples[part].seen) for part in parts):
                 found[own] = Control(own, step, samples.shifts, *(samples[part] for part in parts))
     return found

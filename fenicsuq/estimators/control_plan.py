@@ -1,4 +1,4 @@
-"""Which terms get the quadratic control variate: a trial first, then shadows for as long as they pay.
+"""Which terms get the quadratic control variate: the step test, then scaled samples while they pay.
 
 As for the planner, each decision is a pure function of the present plan and its samples.
 """
@@ -15,10 +15,10 @@ from fenicsuq.estimators.control import Statistic, misfit
 from fenicsuq.estimators.samples import MOST_CONTROLLED_VALUES, Samples
 from fenicsuq.estimators.terms import Plan, Term
 from fenicsuq.model import Array, Index
-from fenicsuq.sampling.probes import STEPS, TRIAL, TRIAL_PAIRS, even_parts
+from fenicsuq.sampling.probes import STEP_TEST, STEPS, TESTED_PAIRS, Cubature, ScaledSamples, even_parts
 
 _PAYING_GAIN = 2**LIKELY_QMC_RATE
-"""Shadows double the work, and twice the samples would cut the variance by this much."""
+"""Scaled samples double the work, and twice the samples would cut the variance by this much."""
 
 
 @dataclass(frozen=True)
@@ -35,43 +35,45 @@ class ControlPlanner:
     def amend(self, plan: Plan, wanted: Plan) -> Plan:
         """A term waits a round for its new probes, since it may then need far fewer samples."""
         counts = dict(wanted.counts)
-        shadows = {term.own: term for term in plan.counts if term.probe.kind == "shadow"}
+        all_scaled = {term.own: term for term in plan.counts if isinstance(term.probe, ScaledSamples)}
         for term, shares in zip(self.now.summands, self.now.shares, strict=True):
             count, output = plan.counts[term], int(np.argmax(shares / self.goal**2))
             if wanted.counts[term] == count:
                 continue
-            if (shadow := shadows.get(term)) and plan.counts[shadow] == count:
+            if (scaled := all_scaled.get(term)) and plan.counts[scaled] == count:
                 effect = self.now.moments[term].control
                 if effect and effect.gain[output] >= _PAYING_GAIN:
-                    counts[shadow] = wanted.counts[term]
-            elif not shadow or 4 * plan.counts[shadow] <= count:  # unless it has only just been given up
-                probes = self._probes(term, count, output, shadow)
+                    counts[scaled] = wanted.counts[term]
+            elif not scaled or 4 * plan.counts[scaled] <= count:  # unless it has only just been given up
+                probes = self._probes(term, count, output, scaled)
                 if any(plan.counts.get(probe, 0) < size for probe, size in probes.items()):
                     counts |= {**probes, term: count}
         return replace(wanted, counts=counts)
 
-    def _probes(self, term: Term, count: int, output: int, shadow: Term | None) -> dict[Term, int]:
+    def _probes(self, term: Term, count: int, output: int, scaled: Term | None) -> dict[Term, int]:
         """The next that are worth a try."""
         held, needed, size = self.samples[term], self.needed[term], 2 * self.dimension(term.finest)
         is_smooth = held.difference.count == count and not self.now.moments[term].jump[output]
         fits = len(term.indices) * self.samples.outputs * self.samples.shifts <= MOST_CONTROLLED_VALUES
-        # What may be lost is a small share of the term's work. The rule is paid for only after a good trial.
-        is_cheap = TRIAL.size <= tuning.SMALL_SHARE * needed and tuning.CLEAR_GAIN * (size + count) <= needed
+        # What may be lost is a small share of the term's work. The cubature is paid for only after the test.
+        is_cheap = (
+            STEP_TEST.size <= tuning.SMALL_SHARE * needed and tuning.CLEAR_GAIN * (size + count) <= needed
+        )
         if not (is_smooth and fits and is_cheap and count in held.shift_means):
             return {}
-        if self.samples.usable(trial := term.probed(*TRIAL)) < TRIAL.size:
-            return {trial: TRIAL.size}
-        if not (step := shadow.probe.step if shadow else self._step(term, trial, output)):
+        if self.samples.usable(test := term.probed(STEP_TEST)) < STEP_TEST.size:
+            return {test: STEP_TEST.size}
+        if not (step := scaled.probe.step if scaled else self._step(term, test, output)):
             return {}
-        return {term.probed("shadow", step): count, term.probed("rule", step, size): size}
+        return {term.probed(ScaledSamples(step)): count, term.probed(Cubature(step, size)): size}
 
-    def _step(self, term: Term, trial: Term, output: int) -> float | None:
+    def _step(self, term: Term, test: Term, output: int) -> float | None:
         """The one with the least misfit, if its quadratic term explains the samples' even part."""
-        values, shifts = self.statistic(term, self.samples[trial].values)[:, [output]], self.samples.shifts
+        values, shifts = self.statistic(term, self.samples[test].values)[:, [output]], self.samples.shifts
         doubts = misfit(values)[:, 0]
         best = int(np.argmin(doubts / np.square(STEPS)))
         first = self.statistic(term, self.samples[term].values[:, : 2 * shifts])[:, output]
-        even = first.reshape(2, shifts).mean(axis=0)[: 2 * TRIAL_PAIRS]
+        even = first.reshape(2, shifts).mean(axis=0)[: 2 * TESTED_PAIRS]
         quadratic = even_parts(values)[best, :2].ravel()
         (own, both), (_, its) = np.cov(even, quadratic)
         if not its > 0:

@@ -63,7 +63,7 @@ class Driver:
             if wanted := planner.next_plan(run.plan, now):
                 wanted = self._with_controls(planner, now, wanted)
                 # A control variate that is being tried may overturn any forecast.
-                if not any(term.probe.kind for term in wanted.counts.keys() - run.plan.counts.keys()):
+                if not any(term.is_probe for term in wanted.counts.keys() - run.plan.counts.keys()):
                     self._forecast(planner, now)
         run.stop = stop
 
@@ -125,7 +125,7 @@ class Driver:
     def _replace_failures(self) -> Plan | None:
         """More samples for each term that has lost so many that it has no variance."""
         plan, samples = self._run.plan, self._run.samples
-        own = {term: count for term, count in plan.counts.items() if not term.probe.kind}
+        own = {term: count for term, count in plan.counts.items() if not term.is_probe}
         lacking = {term: count for term, count in own.items() if samples.usable(term) < min(count, 2)}
         for term, count in lacking.items():
             if count >= _HOPELESS_FAILURES:

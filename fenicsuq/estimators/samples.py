@@ -125,7 +125,7 @@ class Samples(dict[Term, TermSamples]):
 
     def moments(self) -> dict[Term, Moments]:
         """An output that repeats values moves in jumps, which a term's samples may all have missed."""
-        sampled = {term: held for term, held in self.items() if held.difference.count and not term.probe.kind}
+        sampled = {term: held for term, held in self.items() if held.difference.count and not term.is_probe}
         jump = np.min([held.gap for held in sampled.values()], axis=0)
         jump[np.isinf(jump)] = 0
         for held in sampled.values():

@@ -1,7 +1,7 @@
 """A control variate for the distribution: a polynomial of the output's linear term, whose law is known.
 
-The shadows of a mirrored pair differ by the linear term, and the rule's pairs give its variance. With normal
-inputs it is normal, so any function of it can be integrated without a solve.
+The scaled samples of a mirrored pair differ by the linear term, and the cubature gives its variance. With
+normal inputs it is normal, so any function of it can be integrated without a solve.
 """
 
 from collections.abc import Callable
@@ -33,13 +33,13 @@ class StandIn(NamedTuple):
 
 def stand_in(control: Control, columns: slice, outputs: Array) -> StandIn | None:
     """For the `outputs` (samples, 1) of a term that is no difference. None if it would explain too little."""
-    shadows, rule = (held.values[0, :, columns] for held in (control.shadows, control.rule))
-    count = min(len(shadows), len(outputs))
+    scaled, cubature = (held.values[0, :, columns] for held in (control.scaled, control.cubature))
+    count = min(len(scaled), len(outputs))
     count -= count % (2 * control.shifts)
-    spread = np.sqrt(np.mean((rule[: len(rule) - 1 : 2] - rule[1::2]) ** 2))
-    if not (count and spread > 0 and len(rule) == control.rule.seen and np.isfinite(outputs).all()):
+    spread = np.sqrt(np.mean((cubature[: len(cubature) - 1 : 2] - cubature[1::2]) ** 2))
+    if not (count and spread > 0 and len(cubature) == control.cubature.seen and np.isfinite(outputs).all()):
         return None
-    pairs = shadows[:count].reshape(-1, 2, control.shifts)
+    pairs = scaled[:count].reshape(-1, 2, control.shifts)
     linear = (pairs - pairs[:, ::-1]).ravel() / spread
     fit = polynomial.polyfit(linear, outputs[:count, 0], _DEGREE)
     quantiles = ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fenicsuq.model import Array, Index
-from fenicsuq.sampling.probes import Probe, ProbeKind
+from fenicsuq.sampling.probes import OWN_SAMPLES, Design
 
 
 class Term(NamedTuple):
@@ -17,8 +17,7 @@ class Term(NamedTuple):
 
     indices: tuple[Index, ...]
     signs: tuple[int, ...]
-    probe: Probe = Probe()
-    """If it has a kind, these are not samples but solves for the control variate of the term `own`."""
+    probe: Design = OWN_SAMPLES
 
     @classmethod
     def plain(cls, index: Index) -> "Term":
@@ -33,11 +32,16 @@ class Term(NamedTuple):
         return len(self.indices) == 1
 
     @property
+    def is_probe(self) -> bool:
+        """Whether these are no samples, but further solves for the control variate of the term `own`."""
+        return self.probe != OWN_SAMPLES
+
+    @property
     def own(self) -> "Term":
         return Term(self.indices, self.signs)
 
-    def probed(self, kind: ProbeKind, step: float, size: int = 0) -> "Term":
-        return Term(self.indices, self.signs, Probe(kind, step, size))
+    def probed(self, design: Design) -> "Term":
+        return Term(self.indices, self.signs, design)
 
     def combine(self, values: Array) -> Array:
         """(indices, samples, outputs) -> (samples, outputs)"""

@@ -69,7 +69,7 @@ MOST_MISFIT = 0.2
 """The share of the tolerance that the doubt about a control's mean may take. Its square is small."""
 
 REFUTING_ERRORS = 6.0
-"""By so many of their standard errors the shadows must miss the rule's mean to show that it is wrong."""
+"""By so many standard errors the scaled samples must miss the cubature's mean to show that it is wrong."""
 
 # The distribution.
 

@@ -18,7 +18,6 @@ from fenicsuq.estimators.settings import Settings
 from fenicsuq.estimators.terms import Term
 from fenicsuq.model import Array, Batch, Comm, Simulator
 from fenicsuq.sampling.points import PointSet, Stream
-from fenicsuq.sampling.probes import probe_inputs
 
 _MOST_INPUTS_PER_BATCH = 2**20
 _TASKS_TO_COME, _MOST_BATCHES_PER_TASK = 512, 16
@@ -87,9 +86,8 @@ class Evaluator:
         def inputs(samples: range) -> Array:
             return self._points.inputs(law, stream, samples, dimension)
 
-        if task.term.probe.kind:
-            return Batch(probe_inputs(task.term.probe, task.samples, law, stream, inputs), None, comm)
-        return Batch(inputs(task.samples), lambda row: stream.noise(task.samples[row]), comm)
+        xi = task.term.probe.inputs(task.samples, law, stream, inputs)
+        return Batch(xi, None if task.term.is_probe else lambda row: stream.noise(task.samples[row]), comm)
 
     def __call__(self, task: Task, comm: Comm | None = None) -> list[Block]:
         """One block, or several if a batch as a whole raised."""
@@ -123,7 +121,7 @@ class Evaluator:
 
     def _may_fail(self, term: Term) -> bool:
         """A probe that fails only costs its term the control variate."""
-        return self._settings.skip_failures or bool(term.probe.kind)
+        return self._settings.skip_failures or term.is_probe
 
     def _prepare(self, term: Term, comm: Comm | None) -> None:
         if (key := (term.own, 1 if comm is None else comm.size)) not in self._prepared:
@@ -147,7 +145,7 @@ class Evaluator:
 
     def failure(self, term: Term, sample: int, cause: str, inputs: Array | None = None) -> SampleError:
         settings = self._settings
-        if term.probe.kind:
+        if term.is_probe:
             place = f"a solve for the control variate failed on index {term.finest}"
             return SampleError(f"{place}: {cause}\nRun again with control_variate=False.", term.finest)
         method, layout = settings.method, settings.layout(self._model.max_index)

@@ -12,7 +12,7 @@ from fenicsuq.estimators.targets import Exceedance, StandardDeviation, Target
 from fenicsuq.estimators.terms import Plan, Term
 from fenicsuq.model import Curve, Finding
 from fenicsuq.notes import as_note
-from fenicsuq.sampling.probes import Probe
+from fenicsuq.sampling.probes import OWN_SAMPLES, stored_design
 
 _TARGETS = {"std": StandardDeviation, "exceedance": Exceedance}
 _OPTIONAL = ("analysis", "origin")
@@ -58,7 +58,7 @@ def decode(state: dict[str, Any], kept_bytes: float) -> Run:
     given["index_set"] = _untagged(given["index_set"], INDEX_SETS)
     settings = Settings(**given)
     rows = {
-        Term(row["indices"], row["signs"], Probe(*row.get("probe", ()))): row
+        Term(row["indices"], row["signs"], stored_design(*row.get("probe", ()))): row
         for row in _tuples(state["terms"])
     }
     counts = {term: row["planned"] for term, row in rows.items()}
@@ -80,7 +80,7 @@ def decode(state: dict[str, Any], kept_bytes: float) -> Run:
 
 
 def _encode_term(term: Term) -> dict[str, object]:
-    return {key: value for key, value in term._asdict().items() if value != Probe()}
+    return {key: value for key, value in term._asdict().items() if value != OWN_SAMPLES}
 
 
 def _tagged(value: Target | IndexSet | None, kinds: Mapping[str, type]) -> dict[str, object] | None:

@@ -73,7 +73,7 @@ class Sampler:
             # One batch of each new term goes first, so that the ranks set up different levels at once. Each
             # then finds in the cache what the others have compiled and tabulated.
             for group in tasks.values():
-                group.sort(key=lambda task: task.samples.start > 0 or bool(task.term.probe.kind))
+                group.sort(key=lambda task: task.samples.start > 0 or task.term.is_probe)
         return tasks
 
     def _ranks(self, term: Term) -> int:

@@ -236,7 +236,7 @@ class Store:
                 for table in _SCHEMA:
                     self._db.execute(table)
                 self._is_new = False
-            if any(term.probe.kind for term in run.plan.counts):
+            if any(term.is_probe for term in run.plan.counts):
                 self._db.execute(f"PRAGMA user_version = {FORMAT}")
             self._db.execute("DELETE FROM run")
             self._db.execute("INSERT INTO run VALUES (?, ?)", (text, zlib.crc32(text.encode())))
@@ -259,7 +259,7 @@ class Store:
 
 
 def _key(term: Term) -> str:
-    return json.dumps({"indices": term.indices, "probe": term.probe} if term.probe.kind else term.indices)
+    return json.dumps({"indices": term.indices, "probe": term.probe} if term.is_probe else term.indices)
 
 
 def _checksum(indices: str, start: int, samples: int, outputs: bytes) -> int:

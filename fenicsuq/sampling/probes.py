@@ -1,7 +1,7 @@
-"""The inputs, all close to the centre of their law, at which the quadratic control variate solves a model."""
+"""Where a term is solved: at its samples, or near the centre of their law for the control variate."""
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,63 +10,91 @@ from fenicsuq.sampling.inputs import Inputs, centre_and_spread
 from fenicsuq.sampling.points import Stream
 
 type Array = NDArray[np.float64]
-type ProbeKind = Literal["", "trial", "shadow", "rule"]
+type SampleInputs = Callable[[range], Array]
 
 STEPS = (2.0**-3, 2.0**-6, 2.0**-9)
-"""Those that a trial tries. A long one sees more of the higher terms, and a short one more noise."""
+"""Those that the step test tries. A long one sees more of the higher terms, and a short one more noise."""
 
-TRIAL_PAIRS = 8
+TESTED_PAIRS = 8
 
-_PAIRS = np.kron([[1, 0], [0, 1], [1, 1], [1, -1]], np.eye(TRIAL_PAIRS))
-_TRIAL = np.vstack([0 * _PAIRS[:1], np.kron(np.outer(STEPS, [1, -1]).reshape(-1, 1), _PAIRS)])
-"""Each point of a trial, as a sum of the term's first samples."""
+_PAIRS = np.kron([[1, 0], [0, 1], [1, 1], [1, -1]], np.eye(TESTED_PAIRS))
+_TESTED = np.vstack([0 * _PAIRS[:1], np.kron(np.outer(STEPS, [1, -1]).reshape(-1, 1), _PAIRS)])
+"""Each point of the step test, as a sum of the term's first samples."""
 
 _TURNS = 3
 
 
-class Probe(NamedTuple):
-    """A set of such inputs. Without a kind it stands for a term's own samples.
+class _Stored(NamedTuple):
+    key: str
+    step: float
+    size: int
 
-    trial: the centre, and then for each step and each sign a, b, a + b and a - b, for pairs of samples.
-    shadow: each of the term's samples, drawn in towards the centre by the factor `step`.
-    rule: `size` points whose mean is that of all shadows, if the output is a cubic polynomial.
+
+class Design(_Stored):
+    """A sequence of inputs; this one is a term's own samples. It is the tuple that a store holds."""
+
+    KEY: ClassVar[str] = ""
+
+    def __new__(cls, step: float = 0.0, size: int = 0) -> Self:
+        return super().__new__(cls, cls.KEY, step, size)
+
+    def __getnewargs__(self) -> tuple[float, int]:
+        return self.step, self.size
+
+    def inputs(self, rows: range, law: Inputs, stream: Stream, samples: SampleInputs) -> Array:
+        """(rows, dimension). `samples` gives the inputs of the term's own samples."""
+        return samples(rows)
+
+
+class StepTest(Design):
+    """The centre, and then for each step and each sign a, b, a + b and a - b, for pairs of samples."""
+
+    KEY = "trial"
+
+    def inputs(self, rows: range, law: Inputs, stream: Stream, samples: SampleInputs) -> Array:
+        centre, _ = centre_and_spread(law)
+        return centre + _TESTED[rows.start : rows.stop] @ (samples(range(2 * TESTED_PAIRS)) - centre)
+
+
+class ScaledSamples(Design):
+    """Each of the term's samples, scaled towards the centre by the factor `step`."""
+
+    KEY = "shadow"
+
+    def inputs(self, rows: range, law: Inputs, stream: Stream, samples: SampleInputs) -> Array:
+        centre, _ = centre_and_spread(law)
+        return centre + self.step * (samples(rows) - centre)
+
+
+class Cubature(Design):
+    """`size` points whose mean is that of all scaled samples, if the output is a cubic polynomial.
+
+    They are both ends of each axis at the radius sqrt(dimension), a rule of degree 3 (Stroud 1957). It is
+    turned at random, so that its points look like samples and no one input is far out.
     """
 
-    kind: ProbeKind = ""
-    step: float = 0.0
-    size: int = 0
+    KEY = "rule"
+
+    def inputs(self, rows: range, law: Inputs, stream: Stream, samples: SampleInputs) -> Array:
+        from scipy.fft import dct
+
+        dimension, (centre, spread) = self.size // 2, centre_and_spread(law)
+        axes, ends = np.divmod(np.arange(rows.start, rows.stop), 2)
+        points = np.zeros((len(rows), dimension))
+        points[np.arange(len(rows)), axes] = (1 - 2 * ends) * np.sqrt(dimension)
+        for signs in np.where(stream.turns((_TURNS, dimension)) >> np.uint64(63), -1.0, 1.0):
+            points = dct(points * signs, norm="ortho")
+        return centre + self.step * spread * points
 
 
-TRIAL = Probe("trial", 0.0, len(_TRIAL))
+OWN_SAMPLES = Design()
+STEP_TEST = StepTest(0.0, len(_TESTED))
 
 
-def probe_inputs(
-    probe: Probe, rows: range, inputs: Inputs, stream: Stream, samples: Callable[[range], Array]
-) -> Array:
-    """(rows, dimension). `samples` gives the inputs of the term's own samples."""
-    centre, spread = centre_and_spread(inputs)
-    if probe.kind == "shadow":
-        return centre + probe.step * (samples(rows) - centre)
-    if probe.kind == "trial":
-        return centre + _TRIAL[rows.start : rows.stop] @ (samples(range(2 * TRIAL_PAIRS)) - centre)
-    return centre + probe.step * spread * _turned_axes(rows, probe.size // 2, stream)
+def stored_design(key: str = "", step: float = 0.0, size: int = 0) -> Design:
+    return {kind.KEY: kind for kind in (Design, StepTest, ScaledSamples, Cubature)}[key](step, size)
 
 
-def _turned_axes(rows: range, dimension: int, stream: Stream) -> Array:
-    """Both ends of each axis at the radius sqrt(dimension), which is a rule of degree 3 (Stroud 1957).
-
-    It is turned at random, so that its points look like samples and no one input is far out.
-    """
-    from scipy.fft import dct
-
-    axes, ends = np.divmod(np.arange(rows.start, rows.stop), 2)
-    points = np.zeros((len(rows), dimension))
-    points[np.arange(len(rows)), axes] = (1 - 2 * ends) * np.sqrt(dimension)
-    for signs in np.where(stream.turns((_TURNS, dimension)) >> np.uint64(63), -1.0, 1.0):
-        points = dct(points * signs, norm="ortho")
-    return points
-
-
-def even_parts(trial: Array) -> Array:
+def even_parts(tested: Array) -> Array:
     """(steps, 4, pairs, outputs): the even part at a, b, a + b and a - b, less the value at the centre."""
-    return (trial[1:] - trial[0]).reshape(len(STEPS), 2, 4, TRIAL_PAIRS, -1).mean(axis=1)
+    return (tested[1:] - tested[0]).reshape(len(STEPS), 2, 4, TESTED_PAIRS, -1).mean(axis=1)

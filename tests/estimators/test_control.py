@@ -13,7 +13,7 @@ from fenicsuq.estimators.control import misfit, regress
 from fenicsuq.handle import behind
 from fenicsuq.sampling.inputs import from_uniform
 from fenicsuq.sampling.points import Stream
-from fenicsuq.sampling.probes import STEPS, TRIAL, Probe, probe_inputs
+from fenicsuq.sampling.probes import STEP_TEST, STEPS, Cubature, ScaledSamples, StepTest
 
 INPUTS = 30
 MODES = (
@@ -41,7 +41,9 @@ def one_level(function, **options):
 
 def probes_of(result, kind):
     return {
-        term.finest: held.seen for term, held in behind(result).run.samples.items() if term.probe.kind == kind
+        term.finest: held.seen
+        for term, held in behind(result).run.samples.items()
+        if isinstance(term.probe, kind)
     }
 
 
@@ -51,13 +53,13 @@ def probed(probe, law, dimension):
     def samples(rows):
         return from_uniform(law, np.random.default_rng(0).uniform(size=(rows.stop, dimension))[rows.start :])
 
-    return probe_inputs(probe, range(probe.size), law, stream, samples)
+    return probe.inputs(range(probe.size), law, stream, samples)
 
 
 @pytest.mark.parametrize("law", LAWS)
 @pytest.mark.parametrize("dimension", [1, 2, 7, 64])
-def test_the_rule_has_the_first_three_moments_of_the_shadows(law, dimension):
-    points = probed(Probe("rule", 0.125, 2 * dimension), law, dimension)
+def test_the_cubature_has_the_first_three_moments_of_the_scaled_samples(law, dimension):
+    points = probed(Cubature(0.125, 2 * dimension), law, dimension)
     moved = (points - LAWS[law].mean()) / (0.125 * LAWS[law].std())
     assert np.allclose(moved[::2], -moved[1::2])
     assert np.allclose(moved.T @ moved / len(moved), np.eye(dimension))
@@ -75,15 +77,15 @@ def test_the_rule_has_the_first_three_moments_of_the_shadows(law, dimension):
     ids=["quartic", "kink", "product of kinks", "noise"],
 )
 @pytest.mark.parametrize("dimension", [2, 40])
-def test_the_misfit_bounds_the_error_of_the_rule(function, exact, dimension):
+def test_the_misfit_bounds_the_error_of_the_cubature(function, exact, dimension):
     law = fq.NormalInputs()
-    bounds = misfit(function(probed(TRIAL, law, dimension))[:, None])[:, 0]
-    means = [function(probed(Probe("rule", step, 2 * dimension), law, dimension)).mean() for step in STEPS]
+    bounds = misfit(function(probed(STEP_TEST, law, dimension))[:, None])[:, 0]
+    means = [function(probed(Cubature(step, 2 * dimension), law, dimension)).mean() for step in STEPS]
     assert (np.abs(np.subtract(means, [exact(step) for step in STEPS])) < bounds).all()
 
 
 def test_a_cubic_has_no_misfit():
-    x = probed(TRIAL, fq.NormalInputs(), 5)
+    x = probed(STEP_TEST, fq.NormalInputs(), 5)
     assert misfit((x[:, 0] + x[:, 1] * x[:, 2] + x[:, 3] ** 3)[:, None]).max() < 1e-15
 
 
@@ -151,8 +153,8 @@ def test_each_level_and_each_output_decides_for_itself():
 
     result = fq.estimate(fq.FunctionModel(f, INPUTS, (8,), batch_size=1024), 4e-6)
     assert (np.abs(result.mean - [1, 1 + 2e-5 * np.sqrt(2 / np.pi)]) < 3 * result.rmse).all()
-    assert (0,) in probes_of(result, "shadow")
-    assert result.indices[-1].index not in probes_of(result, "trial")
+    assert (0,) in probes_of(result, ScaledSamples)
+    assert result.indices[-1].index not in probes_of(result, StepTest)
     assert np.allclose(sum(row.mean for row in result.indices), result.mean, rtol=1e-14, atol=0)
     found = behind(result).mean
     assert found.moments[found.summands[0]].control.is_used.tolist() == [True, False]
@@ -186,7 +188,7 @@ def test_where_it_cannot_help_it_loses_little_and_changes_no_digit(function):
 def test_the_far_tail_of_one_skewed_input_is_counted():
     model = fq.FunctionModel(lambda _, xi: np.exp(0.5 * xi - 0.125), 1, batch_size=4096)
     runs = [fq.estimate(model, 1e-4, seed=seed) for seed in range(12)]
-    assert any(probes_of(run, "shadow") for run in runs)
+    assert any(probes_of(run, ScaledSamples) for run in runs)
     assert np.sqrt(np.mean([((run.mean - 1) / run.rmse) ** 2 for run in runs])) < 1.5
 
 
@@ -194,7 +196,7 @@ def test_the_far_tail_of_one_skewed_input_is_counted():
     "options", [{"method": "mlqmc", "points": "tent"}, {"points": "sobol"}, {"control_variate": False}]
 )
 def test_a_named_method_and_other_points_stay_as_they_are(options):
-    assert not probes_of(fq.estimate(one_level(smooth), 3e-5, **options), "trial")
+    assert not probes_of(fq.estimate(one_level(smooth), 3e-5, **options), StepTest)
 
 
 def test_a_switch_that_is_no_truth_value_is_refused():
