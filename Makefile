@@ -3,8 +3,10 @@ READY := .venv/ready
 TOOLS := .venv/tools-ready
 # Physical cores where the system tells them, since two ranks on one core gain nothing.
 RANKS ?= $(shell scripts/count-cores.sh)
+BITS ?= 128 256 512
+LOWEST ?= build/lowest
 
-.PHONY: demo test test-slow lint docs pictures bench setup
+.PHONY: demo test test-slow test-widths test-lowest lint docs pictures bench setup
 
 demo: $(READY)
 	@$(BIN)/fenicsuq run beam --tol 2e-6 -n $(RANKS) --plot results/beam.png
@@ -14,6 +16,13 @@ test: $(TOOLS)
 
 test-slow: $(TOOLS)
 	$(BIN)/pytest -n $(RANKS) --dist worksteal -m slow
+
+test-widths: $(TOOLS)
+	for bits in $(BITS); do scripts/at-width.sh $$bits $(BIN)/pytest -n $(RANKS) --dist worksteal || exit; done
+
+test-lowest: $(READY)
+	scripts/setup-lowest.sh $(LOWEST)
+	$(LOWEST)/bin/pytest -n $(RANKS) --dist worksteal
 
 lint: $(TOOLS)
 	$(BIN)/ruff check

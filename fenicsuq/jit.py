@@ -14,6 +14,8 @@ from typing import Any
 
 import llvmlite
 import numba
+import numpy as np
+from llvmlite import binding
 from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.caching import NullCache
@@ -24,9 +26,25 @@ from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.core.typing import Signature
 
-from fenicsuq.cache import digest, keep_bytes, kept_bytes
+from fenicsuq.cache import digest, read_entry, write_entry
 
-__all__ = ["INNER", "NO_ALLOCATION", "BaseContext", "DataModelManager", "Signature", "cached_jit", "cgutils"]
+__all__ = [
+    "INNER",
+    "NO_ALLOCATION",
+    "PROCESSOR",
+    "BaseContext",
+    "DataModelManager",
+    "Signature",
+    "cached_jit",
+    "cgutils",
+]
+
+_NAME, _FEATURES = numba.config.CPU_NAME, numba.config.CPU_FEATURES
+PROCESSOR = {
+    "cpu": binding.get_host_cpu_name() if _NAME is None else _NAME,
+    "features": binding.get_host_cpu_features().flatten() if _FEATURES is None else _FEATURES,
+}
+"""What all machine code is made for: this processor, unless Numba's variables name another."""
 
 NO_ALLOCATION = {"_nrt": False, "no_cfunc_wrapper": True}
 """Options for code that can do without reference counts, which are slow and slow to compile."""
@@ -99,13 +117,13 @@ class _Cache(NullCache):
         return self._function, str(signature), codegen.magic_tuple()  # The last names the processor.
 
     def load_overload(self, signature: object, context: BaseContext) -> CompileResult | None:
-        if (content := kept_bytes("kernels", self._key(signature, context.codegen()))) is None:
+        if (entry := read_entry("kernels", self._key(signature, context.codegen()))) is None:
             return None
         # Numba would first import its whole compiler, for 0.3 s. Finished code needs only the runtime.
         rtsys.initialize(context)
-        return CompileResult._rebuild(context, *pickle.loads(content))  # noqa: SLF001
+        return CompileResult._rebuild(context, *pickle.loads(entry["pickle"].data))  # noqa: SLF001
 
     def save_overload(self, signature: object, result: CompileResult) -> None:
         if not result.library.has_dynamic_globals:  # addresses, which hold for this process alone
-            content = dumps(result._reduce())  # noqa: SLF001
-            keep_bytes("kernels", self._key(signature, result.codegen), content)
+            content = np.frombuffer(dumps(result._reduce()), np.uint8)  # noqa: SLF001
+            write_entry("kernels", self._key(signature, result.codegen), {"pickle": content})

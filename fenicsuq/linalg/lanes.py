@@ -6,23 +6,34 @@ type a kernel reads like scalar code, and LLVM maps it to AVX-512, AVX2 or NEON,
 
 import math
 import operator
+import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numba
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from fenicsuq.cache import digest
-from fenicsuq.jit import INNER, NO_ALLOCATION, BaseContext, DataModelManager, Signature, cached_jit, cgutils
+from fenicsuq.jit import (
+    INNER,
+    NO_ALLOCATION,
+    PROCESSOR,
+    BaseContext,
+    DataModelManager,
+    Signature,
+    cached_jit,
+    cgutils,
+)
 from fenicsuq.model import Array
 
 LANES = 8
 
-HAS_AVX512 = binding.get_host_cpu_features().get("avx512f", False)
+HAS_AVX512 = "+avx512f" in PROCESSOR["features"] or os.environ.get("FENICSUQ_VECTOR_BITS") == "512"
+"""Whether kernels take the shapes that suit AVX-512. LLVM splits its vectors for a processor without."""
 
 type Width = tuple[int, ...]
 
@@ -45,7 +56,7 @@ def kernel(function: Callable[..., object]) -> Callable[..., Any]:
     """
     folders = Path(__file__).parent, Path(function.__code__.co_filename).parent
     sources = [path.read_bytes() for folder in folders for path in sorted(folder.glob("*.py"))]
-    return cached_jit(depends_on=digest(sources), **OPTIONS)(function)
+    return cached_jit(depends_on=digest(sources, HAS_AVX512), **OPTIONS)(function)
 
 
 def aligned_empty(*shape: int) -> Array:

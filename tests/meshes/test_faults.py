@@ -168,4 +168,4 @@ def test_the_cached_faults_of_a_large_mesh_are_its_own(tmp_path, monkeypatch):
             points = np.vstack([square.points, square.points + np.array([shift, 0.003])])
             faults = fq.Mesh(points, cells, "quadrilateral").faults
             assert [fault.split()[0] for fault in faults] == expected
-    assert len(list(tmp_path.glob("faults/*.npz"))) == 3
+    assert len(list(tmp_path.glob("faults/*.entry"))) == 3

@@ -13,6 +13,7 @@ import numpy as np
 from llvmlite import ir
 
 from fenicsuq.fem.expressions.tracing import Symbol, Term, ancestors
+from fenicsuq.jit import PROCESSOR
 from fenicsuq.linalg import LANES
 
 _NUMBER, _INTEGER = ir.DoubleType(), ir.IntType(64)
@@ -172,8 +173,7 @@ class Loop:
     def __init__(self, source: str):
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
-        processor = {"cpu": llvm.get_host_cpu_name(), "features": llvm.get_host_cpu_features().flatten()}
-        machine = llvm.Target.from_default_triple().create_target_machine(jit=True, **processor)
+        machine = llvm.Target.from_default_triple().create_target_machine(jit=True, **PROCESSOR)
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(source), machine)
         self._engine.finalize_object()
         self.address = self._engine.get_function_address("loop")

@@ -1,8 +1,7 @@
-"""What rests on how FFCx names and keeps its builds."""
+"""What rests on how FFCx names its builds."""
 
 import sys
 from contextlib import AbstractContextManager
-from pathlib import Path
 
 import ffcx.naming
 import numpy as np
@@ -18,8 +17,3 @@ def exact_reprs() -> AbstractContextManager:
 
 def expression_signature(expression: Expr, points: Array) -> str:
     return ffcx.naming.compute_signature([(expression, points)], "")
-
-
-def builds_in(folder: Path) -> list[bool]:
-    """For each build that was begun in a cache folder, whether it was finished."""
-    return [source.with_suffix(".c.cached").exists() for source in folder.glob("*.c")]
