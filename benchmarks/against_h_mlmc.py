@@ -19,8 +19,9 @@ CASES = {
 
 
 def sampling_seconds(model, tol, seeds, method=None):
-    fq.estimate(model, tol, method=method)  # Loads the compiled kernels.
-    runs = [fq.estimate(model, tol, method=method, seed=seed) for seed in range(seeds)]
+    options = {"method": method, "extrapolate": False} if method else {}
+    fq.estimate(model, tol, **options)  # Loads the compiled kernels.
+    runs = [fq.estimate(model, tol, seed=seed, **options) for seed in range(seeds)]
     return np.mean([sum(row.seconds for row in run.indices) for run in runs])
 
 

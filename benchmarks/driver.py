@@ -19,7 +19,9 @@ def microseconds_per_sample(method, points, tol):
     )
     with tempfile.TemporaryDirectory(dir=".") as folder:
         started = time.perf_counter()
-        result = fq.estimate(model, tol, method=method, points=points, store=Path(folder) / "run.db")
+        result = fq.estimate(
+            model, tol, method=method, points=points, extrapolate=False, store=Path(folder) / "run.db"
+        )
         seconds = time.perf_counter() - started
     samples = sum(row.samples for row in result.indices)
     started = time.perf_counter()

@@ -7,11 +7,12 @@ from timing import run_command
 PAPER_SECONDS, TARGET_SECONDS = 233_458, 300
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--method", help="by default the toolkit chooses")
+parser.add_argument("--method", help="as its paper has it; by default the toolkit chooses")
 method = parser.parse_args().method
+plain = ["--no-extrapolation", "--points", "lattice" if "qmc" in str(method) else "random"]
 
 seconds, result = run_command(
-    "heat-exchanger", "--rtol", 1.7e-3, *(["--method", method] if method else []), "-n", 2
+    "heat-exchanger", "--rtol", 1.7e-3, *(["--method", method, *plain] if method else []), "-n", 2
 )
 assert result["converged"], "the run fell short of its tolerance"
 

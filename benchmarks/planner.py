@@ -22,5 +22,5 @@ model = fq.FunctionModel(f, 4, (14, 14, 14), batch_size=2**14)
 print("tol     indices rounds seconds")
 for tol in (2e-3, 1e-3, 5e-4):
     in_model = 0.0
-    result = fq.estimate(model, tol, method="adaptive-miqmc", points="tent")
+    result = fq.estimate(model, tol, method="adaptive-miqmc", control_variate=False, extrapolate=False)
     print(f"{tol:.0e} {len(result.indices):9}{len(result.history):7}{result.seconds - in_model:8.2f}")

@@ -36,7 +36,9 @@ def report(result, minutes, gigabytes):
 def main(permeability, minutes, **settings):
     start = time.perf_counter()
     model = fq.built_in("darcy-spe10", permeability=str(permeability), **settings)
-    result = fq.estimate(model, 0.01, method="mlmc", seed=1, max_seconds=60 * minutes, progress=True)
+    result = fq.estimate(
+        model, 0.01, method="mlmc", extrapolate=False, seed=1, max_seconds=60 * minutes, progress=True
+    )
     minutes = (time.perf_counter() - start) / 60
     gigabytes = MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e6
     if MPI.COMM_WORLD.rank == 0:

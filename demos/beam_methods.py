@@ -37,7 +37,7 @@ def sampling_seconds(model, method):
     seconds = []
     for tol in tolerances:
         points = "lattice" if "qmc" in method else "random"
-        result = fq.estimate(model, tol, method=method, points=points, progress=False)
+        result = fq.estimate(model, tol, method=method, points=points, extrapolate=False, progress=False)
         if result.converged:
             seconds.append(sum(row.seconds for row in result.indices))
         if not result.converged or result.cost > budget:

@@ -33,7 +33,9 @@ if is_root:
     print(f"{'rtol':8}" + f"{'mean':>11}{'rmse':>6}{'indices':>8}{'seconds':>8}" * len(methods))
 for rtol in tolerances:
     runs = {
-        method: fq.estimate(model, rtol=rtol, method=method, points=points[method], progress=False)
+        method: fq.estimate(
+            model, rtol=rtol, method=method, points=points[method], extrapolate=False, progress=False
+        )
         for method in methods.values()
     }
     line = f"{rtol:.2e}"

@@ -29,8 +29,10 @@ for terms in term_counts:
     nested = fq.built_in("slope", terms=terms, evaluation="nested")
     refined = fq.built_in("slope", terms=terms, hierarchy="h", levels=meshes)
     runs = {
-        "p-MLQMC": fq.estimate(degrees, tol, method="mlqmc", points="lattice"),
-        "p-MLQMC, nested points": fq.estimate(nested, tol, method="mlqmc", points="lattice"),
+        "p-MLQMC": fq.estimate(degrees, tol, method="mlqmc", points="lattice", extrapolate=False),
+        "p-MLQMC, nested points": fq.estimate(
+            nested, tol, method="mlqmc", points="lattice", extrapolate=False
+        ),
         "h-MLMC": fq.estimate(refined, tol, method="mlmc", index=refined.max_index),
     }
     if is_root:

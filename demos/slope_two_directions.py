@@ -22,8 +22,8 @@ settings = {"terms": 210, "load_steps": [100 if size.paper else 10]}
 degrees = fq.built_in("slope", **settings)
 both = fq.built_in("slope", hierarchy="hp", levels=3, degrees=range(2, 8), **settings)
 runs = {
-    "p-MLQMC": fq.estimate(degrees, tol, method="mlqmc", points="lattice"),
-    "adaptive hp-MIQMC": fq.estimate(both, tol, method="adaptive-miqmc", points="lattice"),
+    "p-MLQMC": fq.estimate(degrees, tol, method="mlqmc", points="lattice", extrapolate=False),
+    "adaptive hp-MIQMC": fq.estimate(both, tol, method="adaptive-miqmc", points="lattice", extrapolate=False),
 }
 
 if MPI.COMM_WORLD.rank == 0:

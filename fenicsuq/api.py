@@ -1,12 +1,13 @@
 """The functions that run a model."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from os import PathLike
 from typing import Literal
 
 import numpy as np
 
-from fenicsuq.errors import InputError, require_count
+from fenicsuq.errors import InputError, StoreError, require_count
 from fenicsuq.estimators import settings as choices
 from fenicsuq.estimators.diagnosis import diagnose
 from fenicsuq.estimators.index_sets import IndexSet
@@ -18,6 +19,7 @@ from fenicsuq.result import Check, Result
 from fenicsuq.runtime.evaluation import Evaluator, Task
 from fenicsuq.runtime.launch import checked_world
 from fenicsuq.runtime.session import Execution, execute
+from fenicsuq.runtime.store import Store
 
 
 def estimate(
@@ -40,7 +42,8 @@ def estimate(
     max_seconds: float | None = None,
     max_samples: int | None = None,
     skip_failures: bool = False,
-    control_variate: bool = True,
+    control_variate: bool | None = None,
+    extrapolate: bool | None = None,
     store: str | PathLike[str] | None = None,
     comm: Comm | None = None,
     ranks_per_sample: Sequence[int] | int = 1,
@@ -57,9 +60,8 @@ def estimate(
         method: "mc", "qmc", "mlmc", "mlqmc", "mimc", "miqmc", "adaptive-mimc" or "adaptive-miqmc". The
             default is "mlqmc". With several directions it is that or "adaptive-miqmc", whichever proves
             cheaper.
-        points: "random", "lattice", "tent", "sobol", "sobol2", "sobol3", a `Lattice` or a `Sobol`. If you
-            name a QMC method, the default is "lattice". If you name no method, it is "tent", which is usually
-            the fastest.
+        points: "random", "lattice", "tent", "sobol", "sobol2", "sobol3", a `Lattice` or a `Sobol`. The
+            default is "tent" for a QMC method, which is usually the fastest.
         seed: fixes the result, on any number of ranks.
         target: `StandardDeviation()` or `Exceedance(limit)`, to aim the tolerance at that and not the mean.
         index: seek the answer on this index, so that the error is the sampling error alone.
@@ -77,15 +79,21 @@ def estimate(
         max_seconds: stop after this much wall time, with the estimate so far.
         max_samples: stop after this many samples, with the estimate so far.
         skip_failures: count and leave out the samples that fail, which biases the result.
-        control_variate: False keeps the default method from subtracting the outputs' quadratic term, which
-            it does where that saves work. A named method, other points or fewer shifts never do so.
-        store: a file that keeps every sample, and from which the same call resumes.
+        control_variate: False keeps the run from subtracting the outputs' quadratic term, which it does where
+            that saves work. That needs tent points and at least 16 shifts.
+        extrapolate: False keeps the run from adding the well-known part of the bias to the answer.
+        store: a file that keeps every sample, and from which the same call resumes. If you leave out
+            `points`, `shifts`, `growth`, `control_variate` or `extrapolate`, they stay as the store has them.
         comm: the MPI communicator whose ranks share the samples. By default all ranks do.
         ranks_per_sample: how many ranks solve one sample together, as one number or one for each level.
         progress: whether to show progress on standard error. By default it is shown if that is a terminal.
     """
     simulator = simulator_of(model)
-    rule, sampling = choices.choose_sampling(method, points, shifts, growth, model.max_index)
+    how = execution(simulator, store, comm, ranks_per_sample, progress)
+    extrapolate = False if simulator.analysis else extrapolate
+    rule, sampling = choices.choose_sampling(
+        method, points, shifts, growth, model.max_index, control_variate, extrapolate, _stored_settings(how)
+    )
     if index is None and (samples is not None or simulator.finest_is_target):
         index = model.max_index
     settings = Settings(
@@ -103,12 +111,20 @@ def estimate(
         max_seconds=max_seconds,
         max_samples=max_samples,
         skip_failures=skip_failures,
-        control_variate=choices.may_control(control_variate, method, sampling["points"], sampling["shifts"]),
-        extrapolates=method is None and index is None and not simulator.analysis,
         may_take_diagonal=method is None and index is None and sum(map(bool, model.max_index)) > 1,
     )
-    how = execution(simulator, store, comm, ranks_per_sample, progress)
     return Result(execute(simulator, settings, rule, how))
+
+
+def _stored_settings(how: Execution) -> Settings | None:
+    """Those of the run that is to be resumed, on every rank. The run itself reports a faulty store."""
+    if how.store is None:
+        return None
+    stored = None
+    if how.comm is None or how.comm.rank == 0:
+        with suppress(InputError, StoreError), Store(how.store, write=False) as store:
+            stored = store.settings()
+    return stored if how.comm is None else how.comm.bcast(stored)
 
 
 def execution(
@@ -216,5 +232,7 @@ def check(
         index = [min(most, 2 if is_multi_index else 3) for most in model.max_index]
     # Eight shifts: the same samples then show both the variance and what a lattice gains on it.
     method = "miqmc" if is_multi_index else "mlqmc"
-    pilot = estimate(model, method=method, index=index, samples=samples, shifts=8, seed=seed, comm=comm)
+    pilot = estimate(
+        model, method=method, points="lattice", index=index, samples=samples, shifts=8, seed=seed, comm=comm
+    )
     return Check(**vars(diagnose(pilot, wanted, simulator)))

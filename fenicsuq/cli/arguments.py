@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from functools import partial
 from typing import Any, NoReturn
 
 from fenicsuq.errors import InputError
@@ -41,7 +42,9 @@ def make_parser() -> argparse.ArgumentParser:
     _add_sampling(run)
     _add_targets(run)
     purpose = "do not subtract the outputs' quadratic term"
-    run.add_argument("--no-control-variate", dest="control_variate", action="store_false", help=purpose)
+    refusal = partial(run.add_argument, action="store_const", const=False)
+    refusal("--no-control-variate", dest="control_variate", help=purpose)
+    refusal("--no-extrapolation", dest="extrapolate", help="add no part of the estimated bias to the answer")
     _add_run_options(run, "the outputs' band, or the distribution of a single one")
     _add_skipping(run)
     _add_probability(commands)

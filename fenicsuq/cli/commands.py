@@ -41,7 +41,9 @@ def run(options: Namespace) -> int:
     given |= given_options(
         options, "index index_set growth warmup cost max_seconds max_samples skip_failures"
     )
-    given |= given_options(options, "store ranks_per_sample control_variate") | sampling_options(options)
+    given |= given_options(options, "store ranks_per_sample control_variate extrapolate") | sampling_options(
+        options
+    )
     target = _target(options)
     with model_output_aside():
         result = api.estimate(

@@ -7,6 +7,7 @@ import numpy as np
 
 from fenicsuq.estimators.assessment import Assessment
 from fenicsuq.estimators.run import Run
+from fenicsuq.estimators.settings import DEFAULT_SHIFTS
 from fenicsuq.estimators.targets import Exceedance
 from fenicsuq.estimators.terms import Term
 from fenicsuq.model import Index
@@ -19,6 +20,12 @@ _RARE = 1e-3
 """The probability below which `probability` is the cheaper way."""
 
 _MOST_NAMES = 5
+
+_NEEDS = {
+    "shifts": "QMC points",
+    "growth": 'points="lattice" or "sobol", since rules of higher order always double',
+    "control_variate": f"tent points and at least {DEFAULT_SHIFTS} shifts",
+}
 
 
 def caveats(run: Run, mean: Assessment) -> Iterator[Note]:
@@ -100,6 +107,10 @@ def _about_levels(run: Run, mean: Assessment) -> Iterator[Note]:
 
 
 def _about_the_method(run: Run, mean: Assessment) -> Iterator[Note]:
+    for name in run.settings.ignored:
+        yield remark(
+            "ignored-setting", "{name} has no effect: it needs {needs}.", name=name, needs=_NEEDS[name]
+        )
     slow: dict[str, list[Index]] = {}
     for index, found in sorted(run.findings.items()):
         if found.reason:

@@ -163,7 +163,7 @@ class Run:
         biased, is_aimed = self.settings.index is None, self.settings.target is not None
         positions = self.sampled_positions()
         served = controls(self.samples) if self.settings.control_variate else {}
-        columns, extrapolates = self.columns(output), self.settings.extrapolates
+        columns, extrapolates = self.columns(output), self.settings.extrapolates and biased
         return Evidence(
             self.layout,
             positions,

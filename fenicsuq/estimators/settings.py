@@ -1,7 +1,7 @@
 """What a user asks of an estimate, checked."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -57,9 +57,11 @@ class Settings:
     may_take_diagonal: bool = False
     """No method was named, so an adaptive run may leave its set for the diagonal where that is cheaper."""
     extrapolates: bool = False
-    """Whether the answer includes the part of the bias that is known well."""
+    """Whether the answer includes the part of the bias that is known well, unless `index` is sought."""
     control_variate: bool = False
     """Whether the quadratic control variate may serve the terms on which it pays."""
+    ignored: tuple[str, ...] = ()
+    """The arguments that were given, but cannot act on these points."""
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, METHODS)
@@ -73,9 +75,7 @@ class Settings:
         if (self.samples or 0) > MOST_SAMPLES:
             raise InputError(f"{self.samples:.0e} samples cannot be taken; the limit is {MOST_SAMPLES:.0e}")
         for name in ("growth", "continuation"):
-            require_positive(name, getattr(self, name))
-            if getattr(self, name) <= 1:
-                raise InputError(f"{name} must be above 1, not {getattr(self, name)}")
+            _require_factor(name, getattr(self, name))
         if not (self.cost in (None, "measured", "user") or callable(self.cost)):
             raise InputError(f"cost must be a function of the index or 'measured', not {self.cost!r}")
         if not isinstance(self.target, Target | None):
@@ -117,30 +117,60 @@ def point_set(points: str | Lattice | Sobol) -> PointSet:
 
 
 def choose_sampling(
-    method: str | None, points: Points, shifts: int | None, growth: float | None, max_index: Index
+    method: str | None,
+    points: Points,
+    shifts: int | None,
+    growth: float | None,
+    max_index: Index,
+    control_variate: bool | None = None,
+    extrapolate: bool | None = None,
+    stored: Settings | None = None,
 ) -> tuple[PointSet, dict[str, Any]]:
-    """The point set, and the settings that follow from it.
+    """The point set, and the settings of the sampling.
 
-    A named QMC method gets its paper's lattice. Otherwise the choice is the one that measures fastest.
+    Whatever is None takes its value from the `stored` run that is being resumed, or else its one default.
     """
-    if points is None:
-        is_free = method is None and growth is None
-        points = "tent" if is_free else "random" if method and "qmc" not in str(method) else "lattice"
-    if method is None:
-        method = "mlqmc" if len(max_index) == 1 else "adaptive-miqmc"
-    rule = point_set(points)
+    for name, wish in ("control_variate", control_variate), ("extrapolate", extrapolate):
+        if not isinstance(wish, bool | np.bool_ | None):
+            raise InputError(f"{name} must be True or False, not {wish!r}")
     if shifts is not None:
         require_count("shifts", shifts, least=2)
-    shifts = 1 if rule is RANDOM_POINTS else shifts or DEFAULT_SHIFTS
-    growth = 2.0 if rule.higher_order else Settings.growth if growth is None else growth
-    return rule, {"method": method, "points": rule.description, "shifts": shifts, "growth": growth}
+    if growth is not None:
+        _require_factor("growth", growth)
+    if method is None:
+        method = "mlqmc" if len(max_index) == 1 else "adaptive-miqmc"
+    usual = Settings(method, "tent" if "qmc" in str(method) else "random", DEFAULT_SHIFTS, samples=1)
+    usual = replace(usual, control_variate=True, extrapolates=True)
+    if stored and stored.method == method:
+        usual = stored if stored.points in POINT_SETS else replace(stored, points=usual.points)
+
+    rule = point_set(usual.points if points is None else points)
+    is_random = rule is RANDOM_POINTS
+    count = 1 if is_random else shifts or (usual.shifts if usual.shifts > 1 else DEFAULT_SHIFTS)
+    factor = 2.0 if rule.higher_order else growth or usual.growth
+    # The control variate needs mirrored points, and enough shifts to fit its multiple.
+    can_control = rule.mirrored_inputs > 0 and count >= DEFAULT_SHIFTS
+    is_ignored = {
+        "shifts": shifts and is_random,
+        "growth": growth and (is_random or growth != factor),
+        "control_variate": control_variate and not can_control,
+    }
+    return rule, {
+        "method": method,
+        "points": rule.description,
+        "shifts": count,
+        "growth": factor,
+        "control_variate": can_control
+        and bool(usual.control_variate if control_variate is None else control_variate),
+        "extrapolates": bool(usual.extrapolates if extrapolate is None else extrapolate),
+        "ignored": tuple(name for name, is_so in is_ignored.items() if is_so),
+    }
 
 
-def may_control(wish: bool, method: str | None, points: str, shifts: int) -> bool:
-    """The control variate needs mirrored points, and enough shifts to fit its multiple."""
-    if not isinstance(wish, bool | np.bool_):
-        raise InputError(f"control_variate must be True or False, not {wish!r}")
-    return bool(wish) and method is None and points.startswith("tent") and shifts >= DEFAULT_SHIFTS
+def _require_factor(name: str, value: float) -> None:
+    require_positive(name, value)
+    if value <= 1:
+        raise InputError(f"{name} must be above 1, not {value}")
 
 
 def choose_index(index: Sequence[int] | int, max_index: Index) -> Index:

@@ -16,6 +16,7 @@ from fenicsuq.errors import InputError, StoreError
 from fenicsuq.estimators.index_sets import is_within
 from fenicsuq.estimators.run import Run
 from fenicsuq.estimators.samples import Block
+from fenicsuq.estimators.settings import Settings
 from fenicsuq.estimators.terms import Term
 from fenicsuq.fingerprints.digests import as_fingerprint
 from fenicsuq.model import Index, Simulator
@@ -130,6 +131,11 @@ class Store:
             for block in self._blocks(run):
                 run.samples.add(block)
         return run
+
+    def settings(self) -> Settings | None:
+        """Those of its run, or None if it is still empty."""
+        with self._refusing():
+            return None if self._is_new else run_format.decode(self._state(), 0).settings
 
     def analysis(self) -> str | None:
         """The `Simulator.analysis` of its run, or None if it is still empty."""

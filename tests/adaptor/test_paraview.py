@@ -50,7 +50,7 @@ def test_the_estimated_mean_and_std_of_a_whole_field(tmp_path):
             outputs=lambda uh: {"centre": fq.at(uh, (0.5, 0.5)), "u": fq.at(uh, output_mesh)},
         )
 
-    result = fq.estimate(tilted, method="mlqmc", index=1, samples=1024)
+    result = fq.estimate(tilted, points="lattice", index=1, samples=1024)
     files = fq.write_fields(tmp_path / "tilted.vtu", tilted, result)
     assert [file.name for file in files] == ["tilted.vtu", "tilted_u.vtu"]
     arrays = read_vtu(files[1])

@@ -192,10 +192,8 @@ def test_the_far_tail_of_one_skewed_input_is_counted():
     assert np.sqrt(np.mean([((run.mean - 1) / run.rmse) ** 2 for run in runs])) < 1.5
 
 
-@pytest.mark.parametrize(
-    "options", [{"method": "mlqmc", "points": "tent"}, {"points": "sobol"}, {"control_variate": False}]
-)
-def test_a_named_method_and_other_points_stay_as_they_are(options):
+@pytest.mark.parametrize("options", [{"shifts": 8}, {"points": "sobol"}, {"control_variate": False}])
+def test_it_needs_tent_points_enough_shifts_and_consent(options):
     assert not probes_of(fq.estimate(one_level(smooth), 3e-5, **options), StepTest)
 
 

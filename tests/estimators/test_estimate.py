@@ -50,7 +50,10 @@ def test_rates_are_fitted():
 
 
 def test_qmc_and_levels_each_save_work():
-    cost = {method: fq.estimate(MODEL, 1e-3, method=method).cost for method in METHODS[:4]}
+    points = {method: "lattice" if "qmc" in method else "random" for method in METHODS[:4]}
+    cost = {
+        m: fq.estimate(MODEL, 1e-3, method=m, points=p, extrapolate=False).cost for m, p in points.items()
+    }
     assert cost["mlqmc"] < cost["mlmc"] / 5 < cost["mc"] / 20
     assert cost["mlqmc"] < cost["qmc"] < cost["mc"]
 
@@ -62,14 +65,14 @@ def test_rules_that_double_stay_at_powers_of_two(points, growth):
 
 
 def test_slower_growth_takes_more_and_smaller_steps():
-    slow, quick = (fq.estimate(MODEL, 2e-4, growth=growth) for growth in (1.2, 2.0))
+    slow, quick = (fq.estimate(MODEL, 2e-4, points="lattice", growth=growth) for growth in (1.2, 2.0))
     assert len(slow.history) > len(quick.history)
     assert any(row.samples.bit_count() > 1 for row in slow.indices)
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_finest_level_that_is_too_coarse_is_reported(method):
-    result = fq.estimate(biased_lognormal([geometric], max_level=3), 1e-4, method=method)
+    result = fq.estimate(biased_lognormal([geometric], max_level=3), 1e-4, method=method, extrapolate=False)
     assert not result.converged
     assert "raise max_index[0] above 3" in result.message
     assert result.rmse > 0.8 * geometric(3)

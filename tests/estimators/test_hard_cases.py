@@ -101,10 +101,10 @@ def test_the_message_names_the_output_with_the_largest_error():
     assert "the largest error, for b, is" in fq.estimate(model, 1.0).message
 
 
-def test_the_default_adds_the_known_part_of_the_bias_and_a_named_method_does_not():
+def test_the_known_part_of_the_bias_is_added_unless_that_is_refused():
     model = fq.FunctionModel(lambda index, xi: 1 + 2.0 ** -index[0] + 1e-4 * xi[:, 0], 1, (12,))
-    default, named = (fq.estimate(model, 2e-3, method=method) for method in (None, "mlqmc"))
+    default, plain = (fq.estimate(model, 2e-3, extrapolate=wish) for wish in (None, False))
     assert default.converged
     assert abs(default.mean - 1) < 2 * default.rmse < sum(row.mean for row in default.indices) - 1
     assert any("extrapolated" in note for note in default.notes)
-    assert named.mean == pytest.approx(sum(row.mean for row in named.indices), rel=1e-12)
+    assert plain.mean == pytest.approx(sum(row.mean for row in plain.indices), rel=1e-12)

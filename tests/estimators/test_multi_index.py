@@ -56,7 +56,8 @@ def anisotropic(method, points, seed=0):
         errors = np.array([0.3, 0.05, 0.05]) * np.array([2.0, 8.0, 8.0]) ** -np.array(index)
         return lognormal(xi, 0.1) * np.prod(1 + errors * (1 + 0.3 * xi[:, 5:]), axis=1)
 
-    return fq.estimate(fq.FunctionModel(f, 8, (12, 12, 12)), 1e-3, method=method, points=points, seed=seed)
+    model = fq.FunctionModel(f, 8, (12, 12, 12))
+    return fq.estimate(model, 1e-3, method=method, points=points, extrapolate=False, seed=seed)
 
 
 @pytest.mark.parametrize("points", ["random", "lattice"])
@@ -110,7 +111,7 @@ def test_the_output_that_needs_a_direction_gets_it():
 
 def test_a_direction_at_its_limit_leaves_its_bias_in_the_error():
     model = fq.FunctionModel(lambda i, xi: lognormal(xi, 0.1) + fast(i[0]) + geometric(i[1]), 5, (9, 3))
-    result = fq.estimate(model, 1e-3, method="adaptive-miqmc")
+    result = fq.estimate(model, 1e-3, method="adaptive-miqmc", extrapolate=False)
     assert not result.converged
     assert "max_index[1]" in result.message
     assert "max_index[0]" not in result.message

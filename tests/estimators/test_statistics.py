@@ -39,7 +39,7 @@ def test_statistics_need_no_new_solves_and_keep_their_shapes():
         calls.append(index)
         return np.stack([xi[:, 0], 2 + 3 * xi[:, 1], np.full(len(xi), 7.0)], axis=1)
 
-    result = fq.estimate(fq.FunctionModel(f, 2, (2,), outputs=["a", "b", "fixed"]), 2e-3, method="mlqmc")
+    result = fq.estimate(fq.FunctionModel(f, 2, (2,), outputs=["a", "b", "fixed"]), 2e-3, points="lattice")
     calls.clear()
     np.testing.assert_allclose(result.std.value, [1, 3, 0], atol=0.02)
     np.testing.assert_allclose(result.quantile([0.5, 0.8413]).value, [[0, 2, 7], [1, 5, 7]], atol=0.05)
