@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from fenicsuq.estimators.assessment import Assessment
+from fenicsuq.estimators.divergence import FITTED_DIFFERENCES, diverges
 from fenicsuq.estimators.run import Run
 from fenicsuq.estimators.settings import DEFAULT_SHIFTS
 from fenicsuq.estimators.targets import Exceedance
@@ -18,6 +19,9 @@ _HEAVY_TAILS = 100
 
 _RARE = 1e-3
 """The probability below which `probability` is the cheaper way."""
+
+_MOST_GAIN = 1000
+"""The shifts tell a gain to one digit. A far larger one says only that the output is all but quadratic."""
 
 _MOST_NAMES = 5
 
@@ -131,8 +135,12 @@ def _control_variate(run: Run, mean: Assessment) -> Iterator[Note]:
         for term in mean.summands:
             plain, better = run.samples[term].difference, mean.moments[term]
             if better.control and (used := better.control.is_used).any():
-                gains[term] = plain.variance_of_mean[used].max() / better.variance_of_mean[used].max()
-        cuts = ", ".join(f"{{gains[{n}]:,.0f}} times on {{where[{n}]}}" for n in range(len(gains)))
+                gain = np.median(plain.variance_of_mean[used] / better.variance_of_mean[used])
+                gains[term] = min(float(f"{gain:.1g}"), _MOST_GAIN)
+        cuts = ", ".join(
+            f"about {{gains[{n}]:,.0f}} times{' or more' * (gain == _MOST_GAIN)} on {{where[{n}]}}"
+            for n, gain in enumerate(gains.values())
+        )
         effect = f"cut the variance {cuts}" if gains else "was tried, and did not pay"
         text = f"The control variate {effect}; it took {{count:,}} further samples."
         yield remark("control-variate", text, gains=gains.values(), where=_where(run, gains), count=solves)
@@ -163,18 +171,13 @@ def _idle_outputs(run: Run, mean: Assessment) -> list[str]:
 
 
 def _growing_outputs(run: Run, mean: Assessment) -> list[str]:
-    """Those whose last changes along a direction have one sign and, per doubling of dofs, do not shrink."""
     growing = np.zeros(len(run.outputs), dtype=bool)
     for direction in range(len(run.layout.limit)):
-        line = [term for p, term in sorted(mean.differences.items()) if p[direction] == sum(p)][-3:]
-        doublings = np.diff(np.log2([run.terms[term].dofs or 1 for term in line]))
-        if len(line) == 3 and (doublings > 0).all():
-            moments = [run.samples[term].difference for term in line[1:]]
-            before, last = (held.mean / step for held, step in zip(moments, doublings, strict=True))
-            noise = 3 * np.sqrt(moments[1].variance / max(moments[1].count, 1)) + 1e-6 * np.abs(mean.value)
-            growing |= (
-                (before * last > 0)
-                & (np.abs(last) > 0.95 * np.abs(before))
-                & (np.abs(moments[1].mean) > noise)
-            )
-    return [name for name, grows in zip(run.outputs, growing, strict=True) if grows]
+        axis = [term for p, term in sorted(mean.differences.items()) if p[direction] == sum(p)]
+        line = axis[-FITTED_DIFFERENCES - 1 :]
+        unknowns = np.array([run.terms[term].dofs or 1 for term in line])
+        if len(line) > 2 and (np.diff(unknowns) > 0).all():
+            held = [mean.moments[term] for term in line[1:]]
+            means, variances = np.array([(one.mean, one.variance_of_mean) for one in held]).swapaxes(0, 1)
+            growing |= diverges(unknowns, means, np.sqrt(variances), mean.value)
+    return list(itertools.compress(run.outputs, growing))

@@ -7,8 +7,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 
-import numpy as np
-
 from fenicsuq.errors import InputError, SampleError, require_positive
 from fenicsuq.estimators import tuning
 from fenicsuq.estimators.allocation import LIKELY_QMC_RATE
@@ -139,7 +137,7 @@ class Driver:
     def _record(self, now: Assessment) -> None:
         run = self._run
         self._price_terms()
-        worst = now.rmse[np.argmax(now.rmse / run.settings.goal(now.value))]
+        worst = now.rmse[run.settings.furthest(now.value, now.rmse)]
         indices = tuple(term.finest for term in now.summands)
         run.history.append(
             Round(float(worst), run.cost, time.perf_counter() - self._started, indices, run.active())
@@ -150,7 +148,7 @@ class Driver:
         if self._run.settings.has_limit:
             return
         goal = planner.goal(now)
-        worst = int(np.argmax(now.rmse / goal))
+        worst = self._run.settings.furthest(now.value, now.rmse)
         wish = f"an error of {self._run.settings.tolerance(now.value)[worst]:.3g}"
         cure = "loosen the tolerance, or set max_seconds"
         if self._run.settings.tol is None and abs(now.value[worst]) < 3 * now.rmse[worst]:

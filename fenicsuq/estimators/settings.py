@@ -105,6 +105,10 @@ class Settings:
         """The tolerance, kept so far above zero that one can divide by its square."""
         return np.maximum(self.tolerance(value), 1e-140)
 
+    def furthest(self, value: Array, error: Array) -> int:
+        """The output that is furthest from its tolerance, and so drives the plan."""
+        return int(np.argmax(error / self.goal(value)))
+
     def layout(self, max_index: Index) -> Layout:
         return Layout(self.index or max_index, "mi" in self.method, self.method in ("mc", "qmc"))
 

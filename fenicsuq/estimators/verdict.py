@@ -40,7 +40,7 @@ def outcome(run: Run, target: Assessment | None) -> str:
     if not settings.has_tolerance:
         return f"Stopped early: {cause}." if run.stop else "Took the fixed number of samples."
     tolerance = settings.tolerance(target.value)
-    worst = int(np.argmax(target.rmse / settings.goal(target.value)))
+    worst = settings.furthest(target.value, target.rmse)
     names = run.outputs[run.columns(settings.target.output if settings.target else None)]
     subject = f"error of the {settings.target}" if settings.target else "error"
     if len(names) > 1:

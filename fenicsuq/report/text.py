@@ -50,11 +50,11 @@ def leading_output(result: Summary, output: str | None = None) -> int:
 
 
 def diagnosed_output(result: Summary, output: str | None = None) -> int:
-    """The one whose levels are shown: the leading one, or the least certain if the run fell short."""
-    target = behind(result).run.settings.target
-    if output or result.converged or (target and target.output):
+    """The one whose levels are shown: by default the one that drove the plan, if a tolerance did."""
+    found, settings = behind(result), behind(result).run.settings
+    if output or not settings.has_tolerance or (settings.target and settings.target.output):
         return leading_output(result, output)
-    return int(np.argmax(result.rmse))
+    return settings.furthest(found.target.value, found.target.rmse)
 
 
 def title(result: Summary) -> str:

@@ -84,6 +84,11 @@ def test_the_misfit_bounds_the_error_of_the_cubature(function, exact, dimension)
     assert (np.abs(np.subtract(means, [exact(step) for step in STEPS])) < bounds).all()
 
 
+def test_the_note_states_no_gain_that_is_only_the_reciprocal_of_round_off():
+    result = fq.estimate(one_level(lambda xi: xi[:, 0] ** 2 + xi[:, 1] * xi[:, 2]), 1e-3)
+    assert "about 1,000 times or more on level 0;" in result.notes[-1]
+
+
 def test_a_cubic_has_no_misfit():
     x = probed(STEP_TEST, fq.NormalInputs(), 5)
     assert misfit((x[:, 0] + x[:, 1] * x[:, 2] + x[:, 3] ** 3)[:, None]).max() < 1e-15

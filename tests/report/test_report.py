@@ -104,7 +104,7 @@ def test_the_headline_is_the_largest_of_a_series_and_not_the_least_certain(tmp_p
     model = fq.FunctionModel(f, 1, outputs=["sag[0]", "sag[1]", "sag[2]", "stress"])
     result = fq.estimate(model, 1.0, method="mc")
     assert headline(result, tmp_path).startswith("sag[1]: mean")
-    assert "Samples of sag[1]" in str(result)
+    assert "Samples of stress" in str(result)
     result.write_report(tmp_path / "page.html")
     answer, rest = (tmp_path / "page.html").read_text().split("<h2>", 1)
     assert "for stress" in result.message and result.message in rest and "stress" not in answer
@@ -117,6 +117,15 @@ def test_the_headline_is_the_largest_of_a_series_and_not_the_least_certain(tmp_p
 
     along = fq.FunctionModel(f, 1, outputs=list("abcd"), curve=fq.Curve([0, 1, 2, 2.5], "x (m)", "sag"))
     assert headline(fq.estimate(along, 1.0), tmp_path).startswith("d, where x (m) is 2.5: mean")
+
+
+def test_the_table_of_levels_shows_the_output_that_drove_the_plan():
+    """Under rtol that is neither the largest, nor the one with the largest error."""
+    model = fq.FunctionModel(lambda index, xi: [100, 0.1] + xi * [1, 0.05], 1, outputs=["large", "wide"])
+    for limit in None, 200:
+        result = fq.estimate(model, rtol=1e-2, method="mc", max_samples=limit)
+        assert "Samples of wide" in str(result) and "for wide" in result.message
+    assert "Samples of large" in str(fq.estimate(model, method="mc", samples=50))
 
 
 def peaks(heights):
