@@ -1,14 +1,13 @@
 """Reading a store, whatever kind of run it holds."""
 
-from dataclasses import replace
 from os import PathLike
 
 import numpy as np
 
-from fenicsuq.analyses.rare.plan import Plan
-from fenicsuq.analyses.rare.result import Probability, Risk
-from fenicsuq.analyses.sobol.result import Indices, Sensitivity
-from fenicsuq.analyses.sobol.swaps import Survey
+from fenicsuq.analyses.rare.plan import ProbabilityPlan
+from fenicsuq.analyses.rare.result import Probability, ProbabilityAnswer
+from fenicsuq.analyses.sobol.pick_freeze import SensitivityPlan
+from fenicsuq.analyses.sobol.result import Sensitivity, SensitivityAnswer
 from fenicsuq.analyses.study import decode
 from fenicsuq.result import Result
 from fenicsuq.runtime.store import Store
@@ -24,11 +23,8 @@ def load(store: str | PathLike[str]) -> Result | Probability | Sensitivity:
         run = opened.load(np.inf)
     if not run.model.analysis:
         return Result(run)
-    kinds: list[type[Plan | Survey]] = [Plan, Survey]
+    kinds: list[type[ProbabilityPlan | SensitivityPlan]] = [ProbabilityPlan, SensitivityPlan]
     record = decode(kinds, run.model.analysis, store)
-    if not run.model.origin:  # Older stores have the first level in their record alone.
-        levels = record.sampling if isinstance(record, Plan) else record
-        run.model = replace(run.model, origin=(levels.first_level if levels else 0,))
-    if isinstance(record, Plan):
-        return Probability(Risk(run.model.name, record, Result(run), run.seconds))
-    return Sensitivity(Indices(run.model.name, record, Result(run), run.seconds))
+    if isinstance(record, ProbabilityPlan):
+        return Probability(ProbabilityAnswer(run.model.name, record, Result(run), run.seconds))
+    return Sensitivity(SensitivityAnswer(run.model.name, record, Result(run), run.seconds))

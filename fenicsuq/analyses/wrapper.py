@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from fenicsuq.analyses.guide import diagonal
+from fenicsuq.analyses.pilot_level import diagonal
 from fenicsuq.fingerprints.digests import combined
 from fenicsuq.model import Comm, Finding, Index, Simulator
 from fenicsuq.notes import Note

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fenicsuq.analyses.rare.fan import Fan
+from fenicsuq.analyses.rare.lines import ImportantDirections
 from fenicsuq.analyses.rare.roots import crossings
 
 SHAPES = {
@@ -26,6 +26,8 @@ def test_roots_are_found_from_near_and_far(name):
 def test_each_point_lies_on_the_counted_part_of_just_one_line():
     rng = np.random.default_rng(0)
     directions = rng.standard_normal((5, 3))
-    fan = Fan(directions / np.linalg.norm(directions, axis=1)[:, None], rng.uniform(2, 5, 5), np.ones(5))
-    lines, places, _ = fan.all_lines(2 * rng.standard_normal((1000, 3)))
+    important = ImportantDirections(
+        directions / np.linalg.norm(directions, axis=1)[:, None], rng.uniform(2, 5, 5), np.ones(5)
+    )
+    lines, places, _ = important.all_lines(2 * rng.standard_normal((1000, 3)))
     assert ((places > lines.entries).reshape(1000, 5).sum(axis=1) == 1).all()

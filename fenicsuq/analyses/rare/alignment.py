@@ -11,16 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fenicsuq.analyses.rare.climb import Crowd
 from fenicsuq.analyses.rare.demand import Demand
+from fenicsuq.analyses.rare.subset_simulation import Population
 from fenicsuq.model import Array, Index
 
-_MOST_SAMPLES, _SAMPLES, _LEAST_SAMPLES = 64, 8, 3
+_MOST_SAMPLES, _SAMPLES = 64, 8  # in whole lanes of the batched route; a mean of differences needs few
+_LEAST_SAMPLES = 3  # of those that solve, for a mean and a scatter
 
 
 class Alignment(NamedTuple):
     means: Array
-    """For the first few levels, the mean of their output less the guide's."""
+    """For the first few levels, the mean of their output less the pilot level's."""
     scatter: float
     """The standard deviation of that difference on the last of them."""
 
@@ -33,23 +34,23 @@ class Alignment(NamedTuple):
 def align(
     demand: Demand,
     levels: Sequence[Index],
-    crowd: Crowd,
+    population: Population,
     resolution: float,
     budget: float,
     rng: np.random.Generator,
 ) -> Alignment:
-    """Solve some of the guide's crowd on finer levels, until they change by less than `resolution`.
+    """Solve some of a population on ever finer levels, until they change by less than `resolution`.
 
     A level gets more than the least number of samples as far as `budget` pays for them.
     """
-    solved = crowd.chosen(np.isfinite(crowd.outputs))
+    solved = population.chosen(np.isfinite(population.outputs))
     chosen = solved.chosen(rng.permutation(len(solved.outputs))[:_MOST_SAMPLES])
     seeds, points, space = rng.integers(2**63, size=len(chosen.outputs)), chosen.points, demand.space
     means: list[float] = []
     scatter = 0.0
     for number, index in enumerate(levels):
         count = max(int(budget / demand.model.cost(index)) // _SAMPLES, 1) * _SAMPLES
-        seeds, points, guided = seeds[:count], points[:count], chosen.outputs[: len(points[:count])]
+        seeds, points, on_pilot_level = seeds[:count], points[:count], chosen.outputs[: len(points[:count])]
         if index > space:  # The inputs that a finer level adds are ordinary samples.
             wider = replace(demand, space=index)
             fresh = rng.standard_normal((len(points), wider.dimension))
@@ -58,10 +59,10 @@ def align(
         usable = np.isfinite(values).all(axis=0)
         if usable.sum() < _LEAST_SAMPLES:
             break
-        change = float(np.mean(values[0, usable] - (values[1] if number else guided)[usable]))
+        change = float(np.mean(values[0, usable] - (values[1] if number else on_pilot_level)[usable]))
         means.append(change + (means[-1] if means else 0.0))
         if index >= demand.space:
-            scatter = float(np.std(values[0, usable] - guided[usable], ddof=1))
+            scatter = float(np.std(values[0, usable] - on_pilot_level[usable], ddof=1))
         if index > demand.space and abs(change) < resolution:
             break
     return Alignment(np.array(means or [0.0]), scatter)

@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import Unpack
 
 from fenicsuq.analyses.crew import CutShort
-from fenicsuq.analyses.rare.climb import LEAST_PROBABILITY
 from fenicsuq.analyses.rare.pilot import make_plan
-from fenicsuq.analyses.rare.plan import Plan, Question
-from fenicsuq.analyses.rare.result import ROOT_ERROR, Probability, Risk
+from fenicsuq.analyses.rare.plan import ProbabilityPlan, Question
+from fenicsuq.analyses.rare.result import ROOT_ERROR, Probability, ProbabilityAnswer
 from fenicsuq.analyses.rare.samplers import LineSampler, SubsetSampler
+from fenicsuq.analyses.rare.subset_simulation import LEAST_PROBABILITY
 from fenicsuq.analyses.study import Options, Study
 from fenicsuq.errors import InputError, require_finite
 from fenicsuq.model import Model
@@ -55,11 +55,17 @@ def probability(
     study = Study(model, output, seed, tol, rtol, **options)
     if rtol is not None and not _LEAST_RTOL <= rtol < 1:
         raise InputError(f"rtol must be at least {_LEAST_RTOL:g} and below 1, such as 0.1, not {rtol:g}")
-    plan = study.stored(Plan, lambda stored: (stored.subject, stored.question) == (study.subject, question))
+    plan = study.stored(
+        ProbabilityPlan, lambda stored: (stored.subject, stored.question) == (study.subject, question)
+    )
     try:
         plan = plan or study.crew.lead(lambda: make_plan(study, question))
     except CutShort as cause:
-        return Probability(Risk(model.name, Plan(study.subject, question), None, study.seconds, str(cause)))
+        return Probability(
+            ProbabilityAnswer(
+                model.name, ProbabilityPlan(study.subject, question), None, study.seconds, str(cause)
+            )
+        )
     plan, run, sampling = replace(plan, tol=tol, rtol=rtol), None, plan.sampling
     if sampling is None and options.get("store") is not None:
         plan = replace(plan, notes=[*plan.notes, "No samples were needed, so no store was written."])
@@ -76,7 +82,7 @@ def probability(
                 plan = replace(
                     plan, notes=[*plan.notes, "Subset simulation takes random points, and no QMC rule."]
                 )
-    return Probability(Risk(model.name, plan, run, study.seconds))
+    return Probability(ProbabilityAnswer(model.name, plan, run, study.seconds))
 
 
 def _question(

@@ -18,7 +18,7 @@ type NoiseGrids = Sequence[tuple[int, Sequence[int]]]
 _CURE = (
     "If such a sample is a failure of the structure, say count_failed_solves=True or --count-failed-solves."
 )
-_MOST_NOISE_INPUTS = 2**14
+_MOST_NOISE_INPUTS = 2**14  # a population of such points takes 130 MB
 
 
 @dataclass(frozen=True)

@@ -5,21 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fenicsuq.analyses.rare.climb import Crowd, Output, Score, adapted
 from fenicsuq.analyses.rare.roots import Crossings, crossings
+from fenicsuq.analyses.rare.subset_simulation import Output, Population, Score, adapted
 from fenicsuq.model import Array
 
 FARTHEST = 9.0
 """In standard deviations. Nothing beyond has a probability that counts."""
 
-_FARTHEST_MODE = 100.0
-_DIFFERENCE, _DIFFERENCE_OF_GAUGES = 2e-3, 0.1
-_ROWS_AT_A_TIME = 512
-_MOST_ITERATIONS = 15
-_STEP_LENGTHS = np.array([0.5, 0.2, 0.08, 0.03])
-_ALIGNED, _ON_THE_LIMIT, _JUMP = 0.02, 0.02, 0.1
-_SAME_COSINE, _PARALLEL_COSINE = 0.95, 0.98
-_SETTLERS, _SETTLING_STEPS = 8, 300
+_FARTHEST_MODE = 100.0  # ends the search along a ray that never fails
+_DIFFERENCE, _DIFFERENCE_OF_GAUGES = 2e-3, 0.1  # steps well above the noise of a solve, and of a root
+_ROWS_AT_A_TIME = 512  # bounds the memory of a gradient
+_MOST_ITERATIONS = 15  # it converges superlinearly, or circles about a corner
+_STEP_LENGTHS = np.array([0.5, 0.2, 0.08, 0.03])  # of the line search, solved as one batch
+_ALIGNED, _ON_THE_LIMIT = 0.02, 0.02  # lines need only a rough direction
+_JUMP = 0.1  # an output this far from the limit at a crossing is not continuous there
+_SAME_COSINE, _PARALLEL_COSINE = 0.95, 0.98  # of design points and of gradients that one line serves
+_CHAINS, _CHAIN_STEPS = 8, 300  # enough to drift from the far tail to the likely part of a region
 
 
 class Mode(NamedTuple):
@@ -144,13 +145,15 @@ def _line_search(
     return None
 
 
-def settle(excess: Output, point: Array, rng: np.random.Generator) -> Array:
+def burn_in(excess: Output, point: Array, rng: np.random.Generator) -> Array:
     """Samples that start at a failing point and move at random, but only where they fail.
 
     They drift to the likely part of that region, with no need of a gradient.
     """
-    crowd, step = Crowd(np.tile(point, (_SETTLERS, 1)), *np.ones((2, _SETTLERS))), 0.3
-    for _ in range(_SETTLING_STEPS):
-        moved = crowd.moved(excess, Score.plain(), 0.0, step, rng.standard_normal(crowd.points.shape))
-        crowd, step = moved, adapted(step, crowd, moved)
-    return crowd.points
+    population, step = Population(np.tile(point, (_CHAINS, 1)), *np.ones((2, _CHAINS))), 0.3
+    for _ in range(_CHAIN_STEPS):
+        moved = population.moved(
+            excess, Score.plain(), 0.0, step, rng.standard_normal(population.points.shape)
+        )
+        population, step = moved, adapted(step, population, moved)
+    return population.points

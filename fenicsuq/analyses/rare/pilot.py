@@ -6,32 +6,35 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from fenicsuq.analyses.guide import Guide, choose_guide
-from fenicsuq.analyses.rare.climb import BOUND_OF_PLAIN_SAMPLES
+from fenicsuq.analyses.pilot_level import PilotLevel, choose_pilot_level
 from fenicsuq.analyses.rare.design_points import Mode, descend, mode_along
 from fenicsuq.analyses.rare.exploration import Exploration
-from fenicsuq.analyses.rare.fan import Fan
-from fenicsuq.analyses.rare.plan import Failure, LinePlan, Plan, Question, Sampling, StagePlan
+from fenicsuq.analyses.rare.lines import ImportantDirections
+from fenicsuq.analyses.rare.plan import Failure, LinePlan, ProbabilityPlan, Question, Sampling, StagePlan
 from fenicsuq.analyses.rare.samplers import STAGE_RATIO
 from fenicsuq.analyses.rare.search import lines_per_sample
+from fenicsuq.analyses.rare.subset_simulation import BOUND_OF_PLAIN_SAMPLES
 from fenicsuq.analyses.study import Study
 from fenicsuq.errors import InputError
 from fenicsuq.model import Array, Index, Simulator
 from fenicsuq.report.cell_maps import CellMaps
 
-_GUIDE_MISFIT, _GUIDE_STRETCH = 0.15, 1.3
+_PILOT_MISFIT, _PILOT_STRETCH = 0.15, 1.3  # strict, since a small probability is steep in the output
+
 # Changes of the logarithm of the probability.
-_WIDE_SCATTER, _HOPELESS_SCATTER = 1.0, 2.0
-_SPAN_OF_LINES, _SPAN_OF_SUBSETS = 0.6, 1.0
+_WIDE_SCATTER, _HOPELESS_SCATTER = 1.0, 2.0  # weights then vary by factors of e and of e^2
+_SPAN_OF_LINES, _SPAN_OF_SUBSETS = 0.6, 1.0  # to the outer of three limits; it covers the pilot's error
 
-_NEGLIGIBLE_MODE = 1e-5
-_GRADIENTS_OF_A_CORRECTION = 3
-_CORRECTED_COSINE = 0.97
+_NEGLIGIBLE_MODE = 1e-5  # a share of the probability far below the least rtol
+_GRADIENTS_OF_A_CORRECTION = 3  # as a rule enough from the design point of a coarser level
+_CORRECTED_COSINE = 0.97  # a correction that turns a direction further has found another mode
 
 
-def make_plan(study: Study, question: Question) -> Plan:
+def make_plan(study: Study, question: Question) -> ProbabilityPlan:
     found = _explore(study, question)
-    plan = Plan(study.subject, question, noise_grids=found.demand.noise_grids, notes=_failed_solves(found))
+    plan = ProbabilityPlan(
+        study.subject, question, noise_grids=found.demand.noise_grids, notes=_failed_solves(found)
+    )
     if not len(found.failing.points):
         return replace(plan, bound=_bound(found), cost=study.crew.cost)
 
@@ -40,16 +43,16 @@ def make_plan(study: Study, question: Question) -> Plan:
     if bundle:
         kept = _notable_modes(found)
         space, modes = _corrected(study, found, [found.search.modes[number] for number in kept])
-        lines, stages = LinePlan(Fan.of(modes), found.trial.places[kept], bundle), None
+        lines, stages = LinePlan(ImportantDirections.of(modes), found.trial.places[kept], bundle), None
     else:
-        space, modes, lines, stages = found.guide, found.search.modes, None, _stage_plan(found)
+        space, modes, lines, stages = found.pilot_index, found.search.modes, None, _stage_plan(found)
     sampling = Sampling(
-        guide=found.guide,
+        pilot_index=found.pilot_index,
         space=space,
         first_level=found.first_level,
         has_noise=found.has_noise,
         limits=limits,
-        guide_offset=-float(found.alignment.means[-1]),
+        pilot_offset=-float(found.alignment.means[-1]),
         offsets=found.alignment.offsets,
         probability=probability,
         density=probability * found.decay,
@@ -63,32 +66,32 @@ def make_plan(study: Study, question: Question) -> Plan:
 
 
 def _explore(study: Study, question: Question) -> Exploration:
-    """On the first level that is a good guide where the structure fails too."""
+    """On the first level that is a good pilot level where the structure fails too."""
     rng = study.rng()
-    guide = choose_guide(study.crew, study.top, _GUIDE_MISFIT, rng, _GUIDE_STRETCH)
-    limit = _first_limit(guide, question)
-    for level in range(guide.level, max(study.top) + 1):
+    pilot = choose_pilot_level(study.crew, study.top, _PILOT_MISFIT, rng, _PILOT_STRETCH)
+    limit = _first_limit(pilot, question)
+    for level in range(pilot.level, max(study.top) + 1):
         found = Exploration(study, question, level, limit, rng)
         is_close = found.scatter < _WIDE_SCATTER or found.has_free_noise
-        if found.is_settled and is_close and not found.is_blind():
+        if found.is_settled and is_close and not found.lacks_a_mode():
             break
         limit = np.inf if question.limit is None else question.limit
     return found
 
 
-def _first_limit(guide: Guide, question: Question) -> float:
-    """As many standard deviations from the guide's mean as the user's is from a finer level's."""
+def _first_limit(pilot: PilotLevel, question: Question) -> float:
+    """As many standard deviations from the pilot level's mean as the user's is from a finer level's."""
     sign, limit = question.sign, question.limit
     if limit is None:
         return np.inf
-    if (guide.means[0], guide.stds[0]) == (guide.means[-1], guide.stds[-1]):
+    if (pilot.means[0], pilot.stds[0]) == (pilot.means[-1], pilot.stds[-1]):
         return limit
-    scale = guide.stds[0] / guide.stds[-1] if min(guide.stds) > 0 else 1.0
-    return sign * guide.means[0] + scale * (limit - sign * guide.means[-1])
+    scale = pilot.stds[0] / pilot.stds[-1] if min(pilot.stds) > 0 else 1.0
+    return sign * pilot.means[0] + scale * (limit - sign * pilot.means[-1])
 
 
 def _weights(found: Exploration) -> Array:
-    """Noise that the guide lacks multiplies the weight of each line by a lognormal factor."""
+    """Noise that the pilot level lacks multiplies the weight of each line by a lognormal factor."""
     if not found.has_noise:
         return found.weights
     normals = ndtri((np.arange(len(found.weights)) + 0.5) / max(len(found.weights), 1))
@@ -98,20 +101,20 @@ def _weights(found: Exploration) -> Array:
 def _failed_solves(found: Exploration) -> list[str]:
     if (unsolved := np.isinf(found.failing.outputs)).any():
         return [f"In the pilot, {unsolved.mean():.0%} of the failures were solves that failed."]
-    if count := found.unsolved_scouts:
+    if count := found.unsolved_wide_samples:
         return [f"{count} trial solves failed, far out in the tails. The search took them for failures."]
     return []
 
 
 def _bound(found: Exploration) -> float:
-    """Scouts may have failed where no crowd could follow."""
-    if found.search.has_unexplained_surprise or not found.is_settled:
+    """An upper bound on the probability when subset simulation did not reach the limit."""
+    if found.search.has_unexplained_jump or not found.is_settled:
         return BOUND_OF_PLAIN_SAMPLES
-    return found.plain_climb.bound() + 10 * float(found.trial.probabilities.sum())
+    return found.plain_subsets.bound() + 10 * float(found.trial.probabilities.sum())
 
 
 def _doubt(found: Exploration, *, has_lines: bool) -> str:
-    if found.search.has_unexplained_surprise or (found.has_missed_a_mode and not has_lines):
+    if found.search.has_unexplained_jump or (found.has_missed_a_mode and not has_lines):
         return "the output gives no warning of some ways to fail; give each of them an output of its own"
     if found.scatter > _HOPELESS_SCATTER:
         return "the noise of a field decides too much, and cannot be steered; give the field more modes="
@@ -120,7 +123,7 @@ def _doubt(found: Exploration, *, has_lines: bool) -> str:
 
 def _limits(found: Exploration, question: Question, *, is_sharp: bool) -> tuple[Array, float]:
     """The limits to sample, and roughly the probability of the middle one. One that is sought needs three."""
-    probability, wanted = found.climb.probability(found.limit), question.probability
+    probability, wanted = found.subsets.probability(found.limit), question.probability
     if is_sharp and (by_lines := float(found.trial.probabilities.sum())) > probability / 3:
         probability = by_lines
     if found.has_free_noise:
@@ -139,7 +142,7 @@ def _limits(found: Exploration, question: Question, *, is_sharp: bool) -> tuple[
 
 
 def _notable_modes(found: Exploration) -> np.ndarray:
-    by_form = ndtr(-Fan.of(found.search.modes).distances)
+    by_form = ndtr(-ImportantDirections.of(found.search.modes).distances)
     probabilities = np.maximum(found.trial.probabilities, by_form)
     return np.flatnonzero(probabilities >= _NEGLIGIBLE_MODE * found.trial.probabilities.sum())
 
@@ -154,13 +157,17 @@ def _corrected(study: Study, found: Exploration, modes: list[Mode]) -> tuple[Ind
 
     aligned = zip(found.aligned_levels, found.alignment.means, strict=True)
     if not (
-        finer := [(index, mean) for index, mean in aligned if index > found.guide and is_affordable(index)]
+        finer := [
+            (index, mean) for index, mean in aligned if index > found.pilot_index and is_affordable(index)
+        ]
     ):
-        return found.guide, modes
+        return found.pilot_index, modes
     index, mean = finer[-1]
     corrected = []
     for mode, direction in zip(
-        modes, found.on(index).widened(Fan.of(modes).directions, found.guide), strict=True
+        modes,
+        found.on(index).widened(ImportantDirections.of(modes).directions, found.pilot_index),
+        strict=True,
     ):
         new = descend(
             found.excess(index, found.limit + mean), mode.distance * direction, [], is_on_limit=False
@@ -172,12 +179,12 @@ def _corrected(study: Study, found: Exploration, modes: list[Mode]) -> tuple[Ind
 
 
 def _stage_plan(found: Exploration) -> StagePlan:
-    climb = found.climb
-    count = round(-np.log(climb.probability(found.limit)) / np.log(STAGE_RATIO) - 0.8)
+    subsets = found.subsets
+    count = round(-np.log(subsets.probability(found.limit)) / np.log(STAGE_RATIO) - 0.8)
     masses = float(STAGE_RATIO) ** -np.arange(1, max(count, 0) + 1)
-    thresholds, first = np.unique(climb.exceeded_with(masses, "scores"), return_index=True)
-    is_passable, steps = thresholds < climb.crowd.scores.max(), climb.steps_at(masses[first])
-    return StagePlan(climb.score, thresholds[is_passable], steps[is_passable], found.alignment.scatter)
+    thresholds, first = np.unique(subsets.exceeded_with(masses, "scores"), return_index=True)
+    is_passable, steps = thresholds < subsets.population.scores.max(), subsets.steps_at(masses[first])
+    return StagePlan(subsets.score, thresholds[is_passable], steps[is_passable], found.alignment.scatter)
 
 
 def _failure(found: Exploration, space: Index, modes: Sequence[Mode], limit: float) -> Failure:
@@ -189,10 +196,10 @@ def _failure(found: Exploration, space: Index, modes: Sequence[Mode], limit: flo
         nearest = mode_along(found.excess(index, limit), direction, nearest.distance, nearest.slope)
     if nearest:
         return Failure(index, nearest.distance * nearest.direction, nearest.distance)
-    return Failure(index, demand.widened(found.failing.points[-1:], found.guide)[0], None)
+    return Failure(index, demand.widened(found.failing.points[-1:], found.pilot_index)[0], None)
 
 
-def _with_picture(model: Simulator, plan: Plan, failure: Failure) -> Failure:
+def _with_picture(model: Simulator, plan: ProbabilityPlan, failure: Failure) -> Failure:
     plan, fields = replace(plan, failure=failure), None
     if canvas := model.canvas():
         drawn = model.evaluate_with_fields([], plan.failing_sample(model, canvas.level), canvas.level)[1]

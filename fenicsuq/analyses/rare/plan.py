@@ -7,13 +7,15 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from fenicsuq.analyses.rare.climb import Score
 from fenicsuq.analyses.rare.demand import Demand, NoiseGrids
-from fenicsuq.analyses.rare.fan import Fan
+from fenicsuq.analyses.rare.lines import ImportantDirections
+from fenicsuq.analyses.rare.subset_simulation import Score
 from fenicsuq.analyses.solves import attempt
 from fenicsuq.analyses.study import Subject
 from fenicsuq.model import Array, Batch, Index, Simulator
 from fenicsuq.report.cell_maps import CellMaps
+
+_KEYS_OF_FORMAT_2 = {"guide": "pilot_index", "guide_offset": "pilot_offset", "fan": "important"}
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Question:
 
 @dataclass(frozen=True)
 class LinePlan:
-    fan: Fan
+    important: ImportantDirections
     places: Array
     """Where the lines of each mode usually cross the limit."""
     bundle: int
@@ -41,18 +43,18 @@ class StagePlan:
     thresholds: Array
     steps: Array
     scatter: float
-    """Of a fine level's output about the guide's."""
+    """Of a fine level's output about the pilot level's."""
 
 
 @dataclass(frozen=True)
 class Sampling:
-    guide: Index
+    pilot_index: Index
     space: Index
     """The index whose inputs the directions have."""
     first_level: int
     has_noise: bool
     limits: Array
-    guide_offset: float
+    pilot_offset: float
     offsets: Array
     """The output on each of the first levels, less that of the first level whose limits are not moved."""
     probability: float
@@ -75,7 +77,7 @@ class Failure:
 
 
 @dataclass(frozen=True)
-class Plan:
+class ProbabilityPlan:
     KIND: ClassVar[str] = "probability"
 
     subject: Subject
@@ -102,7 +104,7 @@ class Plan:
     def restore(cls, values: dict) -> Self:
         sampling, failure = _with_arrays(values["sampling"]), _with_arrays(values["failure"])
         if lines := sampling["lines"] and _with_arrays(sampling["lines"]):
-            sampling["lines"] = LinePlan(Fan(**_with_arrays(lines.pop("fan"))), **lines)
+            sampling["lines"] = LinePlan(ImportantDirections(**_with_arrays(lines.pop("important"))), **lines)
         if stages := sampling["stages"] and _with_arrays(sampling["stages"]):
             sampling["stages"] = StagePlan(Score(**_with_arrays(stages.pop("score"))), **stages)
         failure["fields"] = failure["fields"] and CellMaps.restore(failure["fields"])
@@ -112,5 +114,6 @@ class Plan:
 
 
 def _with_arrays(values: dict) -> dict:
-    indices = {key: tuple(values[key]) for key in ("guide", "space", "level") if key in values}
+    values = {_KEYS_OF_FORMAT_2.get(key, key): item for key, item in values.items()}
+    indices = {key: tuple(values[key]) for key in ("pilot_index", "space", "level") if key in values}
     return values | {key: np.array(item) for key, item in values.items() if isinstance(item, list)} | indices

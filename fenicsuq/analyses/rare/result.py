@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from fenicsuq.analyses.outcome import Answer, Outcome
-from fenicsuq.analyses.rare.plan import Failure, Plan
+from fenicsuq.analyses.rare.plan import Failure, ProbabilityPlan
 from fenicsuq.errors import InputError
 from fenicsuq.estimators.digits import plus_minus
 from fenicsuq.estimators.summary import Estimate
@@ -26,8 +26,8 @@ _SHARE_OF_CURVATURE = 0.2
 """The error of a parabola through three limits, as a share of its distance from the straight line."""
 
 
-class Risk(Answer):
-    def __init__(self, model: str, plan: Plan, run: Result | None, seconds: float, stop: str = ""):
+class ProbabilityAnswer(Answer):
+    def __init__(self, model: str, plan: ProbabilityPlan, run: Result | None, seconds: float, stop: str = ""):
         self.model, self.subject, self.run, self.seconds = model, plan.subject, run, seconds
         self.plan, self.pilot_cost, question = plan, plan.cost, plan.question
         self.value, self.error = (np.nan, np.inf) if plan.bound is None else (0.0, plan.bound)
@@ -139,7 +139,7 @@ def _inverted(
     return float(limits[1] + limit), float(error / density), float(error)
 
 
-class Probability(Outcome[Risk]):
+class Probability(Outcome[ProbabilityAnswer]):
     """A probability of failure, and the limit that it belongs to."""
 
     @property

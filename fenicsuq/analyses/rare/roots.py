@@ -11,11 +11,11 @@ from fenicsuq.model import Array, Columns
 TOLERANCE = 1e-3
 """Of the last secant step, in standard deviations. The root's own error is far smaller."""
 
-_NARROWEST_BRACKET = 1e-4
-_NEAR = 0.05
-_FIRST_REACH = 1.5
-_SECANT_STEPS = 6
-_MOST_STEPS = 60
+_NARROWEST_BRACKET = 1e-4  # where the output jumps; the probability is then right to 1e-3
+_NEAR = 0.05  # the longest secant that is trusted as a slope
+_FIRST_REACH = 1.5  # of a step without a bracket; it doubles each time
+_SECANT_STEPS = 6  # after these every other step bisects, which guarantees convergence
+_MOST_STEPS = 60  # more than bisection needs from the widest bracket
 
 
 class Crossings(NamedTuple):

@@ -8,11 +8,11 @@ from functools import partial
 import numpy as np
 from scipy.special import expit, ndtr, ndtri
 
-from fenicsuq.analyses.rare.climb import Crowd, step_of_move
 from fenicsuq.analyses.rare.demand import Demand
-from fenicsuq.analyses.rare.fan import Lines
-from fenicsuq.analyses.rare.plan import LinePlan, Plan, Sampling, StagePlan
+from fenicsuq.analyses.rare.lines import Lines
+from fenicsuq.analyses.rare.plan import LinePlan, ProbabilityPlan, Sampling, StagePlan
 from fenicsuq.analyses.rare.roots import TOLERANCE
+from fenicsuq.analyses.rare.subset_simulation import Population, step_of_move
 from fenicsuq.analyses.solves import attempt
 from fenicsuq.analyses.study import encode
 from fenicsuq.analyses.wrapper import Wrapper
@@ -21,20 +21,20 @@ from fenicsuq.model import Array, Batch, Columns, Comm, Finding, Index, Simulato
 STAGE_RATIO = 5
 """Each stage of a subset simulation is this much rarer than the last, and its chains are this long."""
 
-_SOLVES_OF_A_LINE = 4
-_ROWS_OF_A_FUNCTION = 512
-_INPUTS_AT_A_TIME = 2**21
-_NEGLIGIBLE = 1e-4
-_CHAINS_PER_STAGE, _LEAST_CHAINS = 4, 4
-_CHECKED_SHARE, _LEAST_CHECKED_SHARE = 0.4, 0.05
+_SOLVES_OF_A_LINE = 4  # three for its root, and one beyond
+_ROWS_OF_A_FUNCTION = 512  # at a time, for a model that names no batch size
+_INPUTS_AT_A_TIME = 2**21  # 16 MB
+_NEGLIGIBLE_LINE = 1e-4  # its share of the probability, well below the least rtol
+_CHAINS_PER_STAGE, _LEAST_CHAINS = 4, 4  # in proportion to the stages, which keeps the variance bounded
+_CHECKED_SHARE, _LEAST_CHECKED_SHARE = 0.4, 0.05  # of the points that other levels solve: near and far
 _SMOOTHING = 0.15
 """The width of a smoothed step, in lengths over which the probability falls by the factor e."""
 
 
-class Sampler(Wrapper):
+class ProbabilitySampler(Wrapper):
     """Its outputs are the probabilities of exceeding each limit."""
 
-    def __init__(self, model: Simulator, column: int, top: Index, plan: Plan, sampling: Sampling):
+    def __init__(self, model: Simulator, column: int, top: Index, plan: ProbabilityPlan, sampling: Sampling):
         super().__init__(model, top, sampling.first_level, encode(plan))
         self.sampling, self.has_counted_failed_solves = sampling, False
         question, solve = plan.question, partial(attempt, model, column)
@@ -72,9 +72,15 @@ def _generators(batch: Batch) -> list[np.random.Generator]:
     return [batch.noise(row) for row in range(len(batch.xi))]
 
 
-class LineSampler(Sampler):
+class LineSampler(ProbabilitySampler):
     def __init__(
-        self, model: Simulator, column: int, top: Index, plan: Plan, sampling: Sampling, lines: LinePlan
+        self,
+        model: Simulator,
+        column: int,
+        top: Index,
+        plan: ProbabilityPlan,
+        sampling: Sampling,
+        lines: LinePlan,
     ):
         super().__init__(model, column, top, plan, sampling)
         self._plan, self._lines_per_sample = lines, lines.bundle * len(lines.places)
@@ -91,9 +97,11 @@ class LineSampler(Sampler):
 
     def probabilities(self, indices: Sequence[Index], limits: Array, batch: Batch) -> Array:
         plan, demand, count = self._plan, self.demand(indices[0], batch.comm), len(batch.xi)
-        fan = replace(plan.fan, directions=demand.widened(plan.fan.directions, self.sampling.space))
+        important = replace(
+            plan.important, directions=demand.widened(plan.important.directions, self.sampling.space)
+        )
         points = batch.xi.reshape(count, -1, plan.bundle).swapaxes(1, 2).reshape(count * plan.bundle, -1)
-        lines, places, modes = fan.all_lines(points)
+        lines, places, modes = important.all_lines(points)
         seeds = None
         if self.sampling.has_noise:
             seeds = np.concatenate(
@@ -107,7 +115,7 @@ class LineSampler(Sampler):
             return demand(indices, at, seeds[rows], is_trial=is_trial)[member] - limit
 
         found = np.empty((*limits.shape, len(modes)))
-        starts, slopes = np.tile(plan.places[modes], (limits.shape[1], 1)), fan.slopes[modes]
+        starts, slopes = np.tile(plan.places[modes], (limits.shape[1], 1)), important.slopes[modes]
         for member in reversed(range(len(indices))):  # The cheap roots are the starts for the costly ones.
             for number, limit in enumerate(limits[member]):
                 excess = partial(solve, member, limit)
@@ -121,7 +129,7 @@ class LineSampler(Sampler):
     ) -> Array:
         """The probability beyond each root. One random point there tells if the line turns safe again."""
         masses = ndtr(-roots)
-        matters = masses > _NEGLIGIBLE * self.sampling.probability
+        matters = masses > _NEGLIGIBLE_LINE * self.sampling.probability
         rows = np.flatnonzero(matters)
         probes = np.maximum(-ndtri(masses[rows] * np.maximum(uniform[rows], 1e-12)), roots[rows] + TOLERANCE)
         if not self._demand.counts_failed_solves:  # The probe then raises, for the nearest solve that failed.
@@ -132,54 +140,60 @@ class LineSampler(Sampler):
         return masses
 
 
-class SubsetSampler(Sampler):
-    """A sample is one small subset simulation on the guide. With fixed thresholds and steps it has no bias.
+class SubsetSampler(ProbabilitySampler):
+    """A sample is one small subset simulation on the pilot level, unbiased since its thresholds are fixed.
 
     Its points and their weights cover all of space. Other levels solve a random choice of them, mostly near
-    the limit, and so correct the guide's count without bias (selective refinement, Elfverson et al. 2016).
+    the limit, and so correct its count without bias (selective refinement, Elfverson et al. 2016).
     """
 
     def __init__(
-        self, model: Simulator, column: int, top: Index, plan: Plan, sampling: Sampling, stages: StagePlan
+        self,
+        model: Simulator,
+        column: int,
+        top: Index,
+        plan: ProbabilityPlan,
+        sampling: Sampling,
+        stages: StagePlan,
     ):
         super().__init__(model, column, top, plan, sampling)
         self._plan, self._chains = stages, max(_CHAINS_PER_STAGE * len(stages.thresholds), _LEAST_CHAINS)
         self._width = sampling.density and _SMOOTHING * sampling.probability / sampling.density
         self._size = STAGE_RATIO * self._chains
-        self._solves_of_guide = self._size + (self._size - self._chains) * len(stages.thresholds)
+        self._solves_of_pilot_level = self._size + (self._size - self._chains) * len(stages.thresholds)
 
     def dimension(self, index: Index) -> int:
         return 1
 
     def cost(self, index: Index) -> float:
         own = _CHECKED_SHARE * self._size * self.model.cost(self.inner(index))
-        return self._solves_of_guide * self.model.cost(self.sampling.guide) + own
+        return self._solves_of_pilot_level * self.model.cost(self.sampling.pilot_index) + own
 
     def batch_size(self, index: Index) -> int:
-        rows = self.model.batch_size(self.sampling.guide) or 4 * _ROWS_OF_A_FUNCTION
+        rows = self.model.batch_size(self.sampling.pilot_index) or 4 * _ROWS_OF_A_FUNCTION
         fitting = _INPUTS_AT_A_TIME // (self.demand(self.inner(index)).dimension * self._size)
         return max(min(rows // self._chains, fitting, 4 if index[0] else 32), 1)
 
     def probabilities(self, indices: Sequence[Index], limits: Array, batch: Batch) -> Array:
         sampling, generators = self.sampling, _generators(batch)
-        own_limits = sampling.limits + sampling.guide_offset
-        is_guide_alone = list(indices) == [sampling.guide] and not sampling.has_noise
+        own_limits = sampling.limits + sampling.pilot_offset
+        is_pilot_level_alone = list(indices) == [sampling.pilot_index] and not sampling.has_noise
         found = np.zeros((len(generators), len(indices), len(own_limits)))
         checked = []
-        for stage, (runs, weights, crowd) in enumerate(self._simulate(generators, batch.comm)):
-            counts = 1.0 * (crowd.outputs[:, None, None] > own_limits)
-            if is_guide_alone:
-                counts += self._changes(crowd.outputs[None], limits, crowd.outputs)
+        for stage, (runs, weights, population) in enumerate(self._simulate(generators, batch.comm)):
+            counts = 1.0 * (population.outputs[:, None, None] > own_limits)
+            if is_pilot_level_alone:
+                counts += self._changes(population.outputs[None], limits, population.outputs)
             else:
-                chances = self._chances(stage, crowd.outputs, own_limits)
+                chances = self._chances(stage, population.outputs, own_limits)
                 draws = [rng.random(np.sum(runs == run)) for run, rng in enumerate(generators)]
                 chosen = np.concatenate(draws) < chances
-                checked.append((runs[chosen], (weights / chances)[chosen], *crowd.chosen(chosen)[:2]))
+                checked.append((runs[chosen], (weights / chances)[chosen], *population.chosen(chosen)[:2]))
             np.add.at(found, runs, weights[:, None, None] * counts)
         if checked:
-            runs, weights, points, guided = map(np.concatenate, zip(*checked, strict=True))
+            runs, weights, points, on_pilot_level = map(np.concatenate, zip(*checked, strict=True))
             values = self._solve_again(indices, points, runs, generators, batch.comm)
-            np.add.at(found, runs, weights[:, None, None] * self._changes(values, limits, guided))
+            np.add.at(found, runs, weights[:, None, None] * self._changes(values, limits, on_pilot_level))
         return found.swapaxes(0, 1)
 
     def _solve_again(
@@ -190,26 +204,26 @@ class SubsetSampler(Sampler):
         generators: Sequence[np.random.Generator],
         comm: Comm | None,
     ) -> Array:
-        """Points of the guide on other levels, whose further inputs and noise are ordinary samples."""
+        """Points of the pilot level on other levels, whose further inputs and noise are ordinary samples."""
         demand = self.demand(indices[0], comm)
         wide, seeds = np.empty((len(runs), demand.dimension)), np.empty(len(runs), dtype=np.int64)
         for run, rng in enumerate(generators):
             count = int(np.sum(runs == run))
             wide[runs == run] = rng.standard_normal((count, demand.dimension))
             seeds[runs == run] = rng.integers(2**63, size=count)
-        wide[:, demand.columns(self.sampling.guide)] = points
+        wide[:, demand.columns(self.sampling.pilot_index)] = points
         values = demand(indices, wide, seeds)
         self.has_counted_failed_solves |= bool(np.isinf(values).any())
         return values
 
-    def _changes(self, values: Array, limits: Array, guided: Array) -> Array:
-        """(points, indices, limits): how much more each level fails than the guide.
+    def _changes(self, values: Array, limits: Array, on_pilot_level: Array) -> Array:
+        """(points, indices, limits): how much more each level fails than the pilot level.
 
         A step at the limit would make the small differences of fine levels too noisy to show the bias, so it
-        is smoothed here. That changes a level's difference from the guide by a few per cent of itself.
+        is smoothed here. That changes a level's difference from the pilot level by a few per cent of itself.
         """
-        own_limits = self.sampling.limits + self.sampling.guide_offset
-        excess, own_excess = values.T[:, :, None] - limits, guided[:, None, None] - own_limits
+        own_limits = self.sampling.limits + self.sampling.pilot_offset
+        excess, own_excess = values.T[:, :, None] - limits, on_pilot_level[:, None, None] - own_limits
         if not self._width:
             return 1.0 * (excess > 0) - (own_excess > 0)
         return np.sinc(_SMOOTHING) * (expit(excess / self._width) - expit(own_excess / self._width))
@@ -225,13 +239,13 @@ class SubsetSampler(Sampler):
 
     def _simulate(
         self, generators: Sequence[np.random.Generator], comm: Comm | None
-    ) -> Iterator[tuple[Columns, Array, Crowd]]:
+    ) -> Iterator[tuple[Columns, Array, Population]]:
         """For each stage, the points that it leaves behind, with their simulations and their weights."""
-        plan, guide, size = self._plan, self.sampling.guide, self._size
-        demand = self.demand(guide, comm)
+        plan, index, size = self._plan, self.sampling.pilot_index, self._size
+        demand = self.demand(index, comm)
 
         def output(points: Array) -> Array:
-            (values,) = demand([guide], points)
+            (values,) = demand([index], points)
             self.has_counted_failed_solves |= bool(np.isinf(values).any())
             return values
 
@@ -242,10 +256,10 @@ class SubsetSampler(Sampler):
 
         alive, masses = np.arange(len(generators)), np.ones(len(generators))
         outputs = output(points := normals(size))
-        crowd = Crowd(points, outputs, plan.score(points, outputs))
+        population = Population(points, outputs, plan.score(points, outputs))
         for threshold, step in zip([*plan.thresholds, np.inf], [*plan.steps, 0.0], strict=True):
-            passes, runs = crowd.scores > threshold, np.repeat(alive, size)
-            yield runs[~passes], masses[runs[~passes]] / size, crowd.chosen(~passes)
+            passes, runs = population.scores > threshold, np.repeat(alive, size)
+            yield runs[~passes], masses[runs[~passes]] / size, population.chosen(~passes)
             masses[alive] *= passes.reshape(-1, size).mean(axis=1)
             starts = []
             for run in (alive := alive[masses[alive] > 0]).tolist():
@@ -254,9 +268,9 @@ class SubsetSampler(Sampler):
                 starts.append(passed[(spread * len(passed)).astype(int)])
             if not starts:
                 return
-            states = [crowd.chosen(np.concatenate(starts))]
+            states = [population.chosen(np.concatenate(starts))]
             for move in range(STAGE_RATIO - 1):
                 length = step_of_move(move, step)
                 states.append(states[-1].moved(output, plan.score, threshold, length, normals(self._chains)))
             by_chain = (np.stack(parts, axis=1) for parts in zip(*states, strict=True))
-            crowd = Crowd(*(part.reshape(-1, *part.shape[2:]) for part in by_chain))
+            population = Population(*(part.reshape(-1, *part.shape[2:]) for part in by_chain))

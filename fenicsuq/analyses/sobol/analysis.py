@@ -7,11 +7,17 @@ from typing import Unpack
 import numpy as np
 
 from fenicsuq.analyses.crew import CutShort
-from fenicsuq.analyses.guide import choose_guide, diagonal, first_level
+from fenicsuq.analyses.pilot_level import choose_pilot_level, diagonal, first_level
 from fenicsuq.analyses.sobol.groups import Groups, StatedGroups, choose_groups, noise_by_group
 from fenicsuq.analyses.sobol.maps import correlation_maps
-from fenicsuq.analyses.sobol.result import Indices, Sensitivity
-from fenicsuq.analyses.sobol.swaps import Scales, Survey, Swapper, Swaps, parts_and_variances
+from fenicsuq.analyses.sobol.pick_freeze import (
+    PickFreeze,
+    PickFreezeDesign,
+    Scales,
+    SensitivityPlan,
+    parts_and_variances,
+)
+from fenicsuq.analyses.sobol.result import Sensitivity, SensitivityAnswer
 from fenicsuq.analyses.solves import seeded_noise
 from fenicsuq.analyses.study import Options, Study
 from fenicsuq.errors import InputError
@@ -22,14 +28,14 @@ from fenicsuq.sampling.points import Stream
 
 _POINTS = "sobol"
 """On these products of outputs they leave half the error of a lattice."""
-_GUIDE_MISFIT = 0.3
+_PILOT_MISFIT = 0.3  # loose, since a poor guess of an index costs samples and no accuracy
 _PILOT_SAMPLES = (128, 2048)
 """The second is for an output that hardly varied in the first."""
-_LEAST_DIFFERENT = 16
+_LEAST_DIFFERENT = 16  # pairs of outputs, for a variance to divide by
 _MARGIN = 0.92
 """For the pilot's error in the variance, by which the driver's errors are divided."""
-_WEIGHT_PER_DOUBT, _LEAST_WEIGHT = 4, 0.1
-_MOST_RUNS = 4
+_WEIGHT_PER_DOUBT, _LEAST_WEIGHT = 4, 0.1  # the variance matters as far as a guess may be off: four errors
+_MOST_RUNS = 4  # a variance that keeps growing with the samples may be infinite
 
 
 def sensitivity(
@@ -61,32 +67,34 @@ def sensitivity(
         options["points"] = _POINTS
     study = Study(model, output, seed, tol, None, **options)
     chosen = choose_groups(study.model, groups)
-    survey = study.stored(Survey, lambda stored: (stored.subject, stored.groups) == (study.subject, chosen))
+    plan = study.stored(
+        SensitivityPlan, lambda stored: (stored.subject, stored.groups) == (study.subject, chosen)
+    )
     try:
-        survey = survey or study.crew.lead(partial(_pilot, study, groups, chosen, skip_failures))
-        if maps and survey.maps is None and (canvas := study.model.canvas()):
-            found, note, cost = correlation_maps(study, canvas, survey.first_level, survey.scales)
-            survey = replace(survey, maps=found, note_on_maps=note, cost=survey.cost + cost)
+        plan = plan or study.crew.lead(partial(_pilot, study, groups, chosen, skip_failures))
+        if maps and plan.maps is None and (canvas := study.model.canvas()):
+            found, note, cost = correlation_maps(study, canvas, plan.first_level, plan.scales)
+            plan = replace(plan, maps=found, note_on_maps=note, cost=plan.cost + cost)
     except CutShort as cause:
-        unknown = Survey(study.subject, chosen, {}, 0, Scales(0, [], []), [np.nan] * 2 * len(chosen))
-        return Sensitivity(Indices(model.name, unknown, None, study.seconds, str(cause)))
+        unknown = SensitivityPlan(study.subject, chosen, {}, 0, Scales(0, [], []), [np.nan] * 2 * len(chosen))
+        return Sensitivity(SensitivityAnswer(model.name, unknown, None, study.seconds, str(cause)))
 
-    survey = replace(survey, tol=tol)
-    swaps, aim = Swaps(study.model, study.column, study.top, survey, skip_failures), _MARGIN * tol
+    plan = replace(plan, tol=tol)
+    swaps, aim = PickFreeze(study.model, study.column, study.top, plan, skip_failures), _MARGIN * tol
     for _ in range(_MOST_RUNS):
         run = study.run(swaps, aim, skip_failures=skip_failures)
-        answer = Indices(model.name, survey, run, study.seconds)
+        answer = SensitivityAnswer(model.name, plan, run, study.seconds)
         if answer.converged or not run.converged:
             break
         aim *= max(_MARGIN * tol / answer.errors.max(), 0.1)
     return Sensitivity(answer)
 
 
-def _pilot(study: Study, stated: StatedGroups | None, groups: Groups, skip_failures: bool) -> Survey:
+def _pilot(study: Study, stated: StatedGroups | None, groups: Groups, skip_failures: bool) -> SensitivityPlan:
     model, crew, rng = study.model, study.crew, study.rng()
     noise = noise_by_group(model, stated, groups)
-    guide = choose_guide(crew, study.top, _GUIDE_MISFIT, rng)
-    index, swap = diagonal(study.top)[guide.level], Swapper(model, groups, noise, skip_failures)
+    pilot = choose_pilot_level(crew, study.top, _PILOT_MISFIT, rng)
+    index, swap = diagonal(study.top)[pilot.level], PickFreezeDesign(model, groups, noise, skip_failures)
     crew.activity = "first guesses of the indices"
     for count in _PILOT_SAMPLES:
         stream = Stream(study.subject.seed, ())
@@ -108,12 +116,12 @@ def _pilot(study: Study, stated: StatedGroups | None, groups: Groups, skip_failu
     guesses = np.clip(parts.mean(axis=0) / np.maximum(variances.mean(axis=0), 1e-12), 0, 1)
     doubt = (parts - guesses * variances).std(axis=0).max() / len(outputs) ** 0.5
     weight = float(np.clip(_WEIGHT_PER_DOUBT * doubt, _LEAST_WEIGHT, 1))
-    ratios = np.divide(guide.stds, guide.stds[0]) if min(guide.stds) > 0 else np.ones(len(guide.stds))
-    means = np.add(guide.means, ratios * (mean - guide.means[0]))
-    scales = Scales(guide.level, means.tolist(), (ratios * std).tolist())
-    first = first_level(guide.level, study.top)
+    ratios = np.divide(pilot.stds, pilot.stds[0]) if min(pilot.stds) > 0 else np.ones(len(pilot.stds))
+    means = np.add(pilot.means, ratios * (mean - pilot.means[0]))
+    scales = Scales(pilot.level, means.tolist(), (ratios * std).tolist())
+    first = first_level(pilot.level, study.top)
     notes = _notes(groups, model.dimension(model.max_index))
-    return Survey(
+    return SensitivityPlan(
         study.subject, groups, noise, first, scales, guesses.tolist(), weight, crew.cost, notes=notes
     )
 

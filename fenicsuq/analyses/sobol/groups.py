@@ -13,7 +13,7 @@ type StatedGroups = Mapping[str, Iterable[int | str] | int | str]
 type Groups = dict[str, list[int]]
 """The columns of each on the finest index."""
 
-_MOST_UNNAMED = 100
+_MOST_UNNAMED = 100  # each costs a solve in every sample
 
 
 def choose_groups(model: Simulator, stated: StatedGroups | None) -> Groups:

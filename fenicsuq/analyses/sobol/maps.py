@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fenicsuq.analyses.crew import CutShort
-from fenicsuq.analyses.sobol.swaps import Scales
+from fenicsuq.analyses.sobol.pick_freeze import Scales
 from fenicsuq.analyses.solves import random_batch
 from fenicsuq.analyses.study import Study
 from fenicsuq.analyses.wrapper import Wrapper
@@ -13,11 +13,11 @@ from fenicsuq.handle import behind
 from fenicsuq.model import Array, Batch, Canvas, Index, Simulator
 from fenicsuq.report.cell_maps import CellMaps
 
-_TOLERANCE = 0.04
-_MOST_SAMPLES = 10_000
-_SHARE_OF_TIME = 1 / 3
-_TRIAL_DRAWS = 128
-_VALUES_OF_A_BATCH = 2**19
+_TOLERANCE = 0.04  # about one step of a colour scale
+_MOST_SAMPLES = 10_000  # a picture must not cost more than the indices
+_SHARE_OF_TIME = 1 / 3  # of what is left of max_seconds
+_TRIAL_DRAWS = 128  # for rough moments of the fields, which only scale them
+_VALUES_OF_A_BATCH = 2**19  # 4 MB
 _WEIGHT_OF_MOMENTS = 0.25
 """Means and variances enter a correlation only in proportion to it, so they need less accuracy."""
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fenicsuq.analyses.outcome import Answer, Outcome
-from fenicsuq.analyses.sobol.swaps import Survey, indices_from
+from fenicsuq.analyses.sobol.pick_freeze import SensitivityPlan, indices_from
 from fenicsuq.errors import InputError
 from fenicsuq.estimators.digits import plus_minus
 from fenicsuq.estimators.summary import Estimate
@@ -20,17 +20,17 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Indices(Answer):
-    def __init__(self, model: str, survey: Survey, run: Result | None, seconds: float, stop: str = ""):
-        self.model, self.subject, self.run, self.seconds = model, survey.subject, run, seconds
-        self.survey, self.pilot_cost, self.names = survey, survey.cost, list(survey.groups)
-        unknown = np.full(len(survey.guesses) + 1, np.nan)
+class SensitivityAnswer(Answer):
+    def __init__(self, model: str, plan: SensitivityPlan, run: Result | None, seconds: float, stop: str = ""):
+        self.model, self.subject, self.run, self.seconds = model, plan.subject, run, seconds
+        self.plan, self.pilot_cost, self.names = plan, plan.cost, list(plan.groups)
+        unknown = np.full(len(plan.guesses) + 1, np.nan)
         means, errors = (run.mean, run.rmse) if run and run.indices else (unknown, unknown)
-        values, errors = indices_from(survey, means, errors)
+        values, errors = indices_from(plan, means, errors)
         self.values, self.errors = values.reshape(2, -1), errors.reshape(2, -1)
         """First-order and total."""
-        self.converged = bool(run and run.converged and errors.max() <= survey.tol)
-        figures = f"the largest error of an index is {errors.max():.2e}, the tolerance {survey.tol:.2e}"
+        self.converged = bool(run and run.converged and errors.max() <= plan.tol)
+        figures = f"the largest error of an index is {errors.max():.2e}, the tolerance {plan.tol:.2e}"
         if self.converged:
             self.message = f"Converged: {figures}."
         elif run is None:
@@ -63,24 +63,24 @@ class Indices(Answer):
         return bars(self.names, series, f"share of the variance of {self.subject.output}")
 
     def maps(self) -> CellMaps:
-        if self.survey.maps is None:
+        if self.plan.maps is None:
             raise InputError(
                 "this result has no map; one needs maps=True, and a UFL model with a random field whose "
                 "coarsest mesh has at most 20,000 cells"
             )
-        return self.survey.maps
+        return self.plan.maps
 
     def figures(self) -> Iterator[tuple[str, "Figure"]]:
         if self.values.min() >= 0:
             yield "Shares of the variance", self.chart()
-        if self.survey.maps:
-            yield f"Correlation with {self.subject.output}", self.survey.maps.figure(is_signed=True)
+        if self.plan.maps:
+            yield f"Correlation with {self.subject.output}", self.plan.maps.figure(is_signed=True)
 
     def own_notes(self) -> Sequence[str]:
-        return [*self.survey.notes, *filter(None, [self.survey.note_on_maps])]
+        return [*self.plan.notes, *filter(None, [self.plan.note_on_maps])]
 
 
-class Sensitivity(Outcome[Indices]):
+class Sensitivity(Outcome[SensitivityAnswer]):
     """The Sobol' indices of one output, each with a `value` and an `error` that includes the bias."""
 
     @property

@@ -31,7 +31,7 @@ class Lines(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Fan:
+class ImportantDirections:
     directions: Array
     """(modes, inputs)"""
     distances: Array

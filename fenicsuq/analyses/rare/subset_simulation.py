@@ -1,4 +1,4 @@
-"""Subset simulation (Au and Beck 2001): a crowd of samples climbs towards failure, stage by stage."""
+"""Subset simulation (Au and Beck 2001): a population is led to failure through ever rarer sets."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,21 +13,21 @@ type Output = Callable[[Array], Array]
 """Points (samples, inputs) -> (samples,)"""
 
 LEAST_PROBABILITY = 1e-15
-_BOUND_OF_THE_LEAST = 1e-12
-"""A climb that far can be wrong by a factor of ten or more."""
+_BOUND_OF_THE_LEAST = 1e-12  # so many stages can be wrong by a factor of ten or more
+_INDEX_OF_THE_UNREACHED = 8.5  # a reliability index just beyond that of the least probability
 
-_CHAINS, _LENGTH = 128, 8
-BOUND_OF_PLAIN_SAMPLES = 3 / (_CHAINS * _LENGTH)
-_ACCEPTANCE, _LONG_STEP = 0.4, 0.35
-_BELOW_FAILURE = -0.01
-_INDEX_OF_THE_UNREACHED = 8.5
+_CHAINS, _LENGTH = 128, 8  # a thousand samples a stage, each stage near the usual tenth of the last
+BOUND_OF_PLAIN_SAMPLES = 3 / (_CHAINS * _LENGTH)  # the rule of three
+_ACCEPTANCE = 0.4  # near the best rate of 0.44 (Papaioannou et al. 2015)
+_LONG_STEP = 0.35  # of the chains' proposals, where 1 is an independent sample
+_BELOW_FAILURE = -0.01  # the highest score that a plane can give, so that true failures rank above it
 
 
 @dataclass(frozen=True)
 class Score:
-    """What the crowd climbs: the output, or with hints the nearness to failure in standard deviations.
+    """The driving variable: the output, or with planes the nearness to failure in standard deviations.
 
-    A hint is a plane beyond which the structure fails though the output gives no warning of it.
+    Each plane is the linearised limit of a way to fail of which the output gives no warning.
     """
 
     outputs: Array
@@ -46,39 +46,41 @@ class Score:
     def __call__(self, points: Array, outputs: Array) -> Array:
         if not len(self.distances):
             return outputs
-        hinted = (points @ self.directions.T - self.distances).max(axis=-1)
-        return np.maximum(self.margin(outputs), np.minimum(hinted, _BELOW_FAILURE))
+        by_planes = (points @ self.directions.T - self.distances).max(axis=-1)
+        return np.maximum(self.margin(outputs), np.minimum(by_planes, _BELOW_FAILURE))
 
 
-class Crowd(NamedTuple):
+class Population(NamedTuple):
     points: Array
     outputs: Array
     scores: Array
 
-    def chosen(self, rows: np.ndarray) -> "Crowd":
-        return Crowd(*(part[rows] for part in self))
+    def chosen(self, rows: np.ndarray) -> "Population":
+        return Population(*(part[rows] for part in self))
 
-    def moved(self, output: Output, score: Score, threshold: float, step: float, normals: Array) -> "Crowd":
+    def moved(
+        self, output: Output, score: Score, threshold: float, step: float, normals: Array
+    ) -> "Population":
         """One step that keeps the normal law above the threshold, in any dimension (Cotter et al. 2013)."""
         points = np.sqrt(1 - step**2) * self.points + step * normals
         outputs = output(points)
         scores = score(points, outputs)
         stay = scores <= threshold
         points[stay], outputs[stay], scores[stay] = self.chosen(stay)
-        return Crowd(points, outputs, scores)
+        return Population(points, outputs, scores)
 
 
 def step_of_move(move: int, step: float) -> float:
-    """Every other move is long, or a crowd with short steps would be trapped on a local peak."""
+    """Every other move is long, or chains with short steps would be trapped on a local peak."""
     return max(step, _LONG_STEP) if move % 2 else step
 
 
-def adapted(step: float, before: Crowd, after: Crowd) -> float:
+def adapted(step: float, before: Population, after: Population) -> float:
     acceptance = np.mean(before.points[:, 0] != after.points[:, 0])
     return min(step * float(np.exp(acceptance - _ACCEPTANCE)), 1.0)
 
 
-class Stage(NamedTuple):
+class Subset(NamedTuple):
     mass: float
     """The probability of the set that its samples fill."""
     step: float
@@ -87,43 +89,43 @@ class Stage(NamedTuple):
     """Of those samples that the next stage leaves behind."""
 
 
-class Climb:
+class SubsetSimulation:
     def __init__(self, output: Output, dimension: int, rng: np.random.Generator, score: Score):
         self._output, self._rng, self.score = output, rng, score
         points = rng.standard_normal((_CHAINS * _LENGTH, dimension))
         outputs = output(points)
-        self.crowd, self.mass, self._step = Crowd(points, outputs, score(points, outputs)), 1.0, 1.0
-        self._passed: list[Stage] = []
+        self.population, self.mass, self._step = Population(points, outputs, score(points, outputs)), 1.0, 1.0
+        self._passed: list[Subset] = []
 
     def reach(self, limit: float = np.inf, probability: float = LEAST_PROBABILITY) -> None:
-        """Climb until much of the crowd is above the limit, is as rare as that, or can rise no more."""
-        while np.mean(self.crowd.outputs > limit) < 1 / _LENGTH and self.mass > _LENGTH * probability:
-            scores = self.crowd.scores
+        """Add stages until much of the population is above the limit, is that rare, or can rise no more."""
+        while np.mean(self.population.outputs > limit) < 1 / _LENGTH and self.mass > _LENGTH * probability:
+            scores = self.population.scores
             if not len(below_top := scores[scores < scores.max()]):
                 return
             self._advance(min(np.sort(scores)[-_CHAINS - 1], below_top.max()))
 
     def _advance(self, threshold: float) -> None:
-        passes = self.crowd.scores > threshold
-        self._passed.append(Stage(self.mass, self._step, *self.crowd.chosen(~passes)[1:]))
+        passes = self.population.scores > threshold
+        self._passed.append(Subset(self.mass, self._step, *self.population.chosen(~passes)[1:]))
         self.mass *= float(passes.mean())
-        states = [self.crowd.chosen(np.resize(np.flatnonzero(passes), _CHAINS))]
+        states = [self.population.chosen(np.resize(np.flatnonzero(passes), _CHAINS))]
         for move in range(_LENGTH - 1):
             normals, step = self._rng.standard_normal(states[0].points.shape), step_of_move(move, self._step)
             states.append(states[-1].moved(self._output, self.score, threshold, step, normals))
             self._step = adapted(step, *states[-2:]) if step == self._step else self._step
-        self.crowd = Crowd(*map(np.concatenate, zip(*states, strict=True)))
+        self.population = Population(*map(np.concatenate, zip(*states, strict=True)))
 
     @property
-    def _stages(self) -> list[Stage]:
-        return [*self._passed, Stage(self.mass, self._step, *self.crowd[1:])]
+    def _stages(self) -> list[Subset]:
+        return [*self._passed, Subset(self.mass, self._step, *self.population[1:])]
 
     def _tail(self, of: str) -> tuple[Array, Array]:
         """All outputs or scores, falling, and the probability of each or more."""
         values = np.concatenate([getattr(stage, of) for stage in self._stages])
         weights = np.concatenate([np.full(len(stage.scores), stage.mass) for stage in self._stages])
         order = np.argsort(-values, kind="stable")
-        return values[order], np.cumsum(weights[order]) / len(self.crowd.points)
+        return values[order], np.cumsum(weights[order]) / len(self.population.points)
 
     def probability(self, limit: float) -> float:
         values, tail = self._tail("outputs")
@@ -146,11 +148,11 @@ class Climb:
         is_smooth = is_smooth and self.probability(upper) > probability - 0.6 * width
         return float(1.05 * width / probability / (upper - lower)) if is_smooth else 0.0
 
-    def failing(self, limit: float) -> Crowd:
-        return self.crowd.chosen(self.crowd.outputs > limit)
+    def failing(self, limit: float) -> Population:
+        return self.population.chosen(self.population.outputs > limit)
 
     def bound(self) -> float:
-        """On the probability of what the crowd never showed: the rule of three, for as many chains."""
+        """On the probability of what the population never showed: the rule of three, for as many chains."""
         if not self._passed:
             return BOUND_OF_PLAIN_SAMPLES
         return max(self.mass * 10 / _CHAINS, _BOUND_OF_THE_LEAST)
@@ -158,7 +160,7 @@ class Climb:
     def reliability_index(self, limit: float) -> float:
         return float(np.clip(-ndtri(self.probability(limit)), -2, _INDEX_OF_THE_UNREACHED))
 
-    def with_hints(self, limit: float, directions: Array, distances: Array) -> Score:
+    def with_planes(self, limit: float, directions: Array, distances: Array) -> Score:
         top = self.reliability_index(limit)
         indices = np.arange(-2.25, top - 0.1, 0.25)
         outputs, first = np.unique(self.exceeded_with(ndtr(-indices)), return_index=True)

@@ -9,16 +9,16 @@ from fenicsuq.analyses.crew import Crew
 from fenicsuq.analyses.solves import random_batch
 from fenicsuq.model import Array, Index
 
-_SAMPLES = 16
-_LOOK_AHEAD = 2
-_ROUND_OFF = 1e-12
+_SAMPLES = 16  # enough to tell a correlation of 0.99 from one of 0.9
+_LOOK_AHEAD = 2  # two differences are the fewest that show a rate
+_CONSTANT = 1e-12  # an output whose range is this share of its size varies only by round-off
 
 
-class Guide(NamedTuple):
+class PilotLevel(NamedTuple):
     level: int
     means: list[float]
     stds: list[float]
-    """Of the output on the guide and the levels just above it, from the same few samples."""
+    """Of the output on the pilot level and the levels just above it, from the same few samples."""
 
 
 def diagonal(top: Index, first: int = 0) -> list[Index]:
@@ -26,14 +26,14 @@ def diagonal(top: Index, first: int = 0) -> list[Index]:
     return [tuple(min(level, most) for most in top) for level in range(first, max(top) + 1)]
 
 
-def first_level(guide: int, top: Index) -> int:
-    """Coarser levels than the guide help little, but the bias is judged from three."""
-    return max(min(guide, max(top) - _LOOK_AHEAD), 0)
+def first_level(pilot_level: int, top: Index) -> int:
+    """Coarser levels than the pilot level help little, but the bias is judged from three."""
+    return max(min(pilot_level, max(top) - _LOOK_AHEAD), 0)
 
 
-def choose_guide(
+def choose_pilot_level(
     crew: Crew, top: Index, misfit: float, rng: np.random.Generator, stretch: float = np.inf
-) -> Guide:
+) -> PilotLevel:
     """The first level that predicts the next two, but for `misfit` times their standard deviation.
 
     Its own standard deviation may differ from theirs by the factor `stretch`.
@@ -48,16 +48,13 @@ def choose_guide(
         values = values[:, np.isfinite(values).all(axis=0)]
         if values.shape[1] >= _SAMPLES // 4 and _misfit(values[0], values[1:]) <= misfit:
             stds = values.std(axis=1)
-            if (
-                stds.min() >= stds.max() / stretch
-                or np.ptp(values[0]) <= _ROUND_OFF * np.abs(values[0]).max()
-            ):
-                return Guide(level, values.mean(axis=1).tolist(), stds.tolist())
-    return Guide(len(levels) - 1, [0.0], [0.0])
+            if stds.min() >= stds.max() / stretch or np.ptp(values[0]) <= _CONSTANT * np.abs(values[0]).max():
+                return PilotLevel(level, values.mean(axis=1).tolist(), stds.tolist())
+    return PilotLevel(len(levels) - 1, [0.0], [0.0])
 
 
 def _misfit(coarse: Array, finer: Sequence[Array] | Array) -> float:
-    varies = [np.ptp(values) > _ROUND_OFF * np.abs(values).max() for values in (coarse, *finer)]
+    varies = [np.ptp(values) > _CONSTANT * np.abs(values).max() for values in (coarse, *finer)]
     if not all(varies):
         return float(any(varies))
     return float(np.sqrt(1 - np.clip(np.corrcoef(coarse, finer)[0, 1:].min(), 0, 1) ** 2))

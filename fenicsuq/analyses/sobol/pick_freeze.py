@@ -1,4 +1,4 @@
-"""Sobol' indices as the mean of a model that swaps groups of inputs between two samples.
+"""Sobol' indices by the pick-freeze method: the mean of a model that swaps inputs between two samples.
 
 With the outputs a and b of two independent samples, and c of the first with one group from the second, the
 variance has the mean of (a - b)^2 / 2, its first-order part that of b (c - a) and its total part that of
@@ -22,7 +22,7 @@ from fenicsuq.report.cell_maps import CellMaps
 
 type Solve = Callable[[Sequence[Index], Batch], Array]
 
-_DIGITS = 12
+_DECIMALS = 12  # so that an index of exactly 0 or 1 shows no round-off
 _CURE = "skip_failures=True or --skip-failures leaves such samples out, which biases the result."
 
 
@@ -44,7 +44,7 @@ class Scales:
 
 
 @dataclass(frozen=True)
-class Survey:
+class SensitivityPlan:
     """What the pilot has found."""
 
     KIND: ClassVar[str] = "sensitivity"
@@ -71,7 +71,7 @@ class Survey:
         return cls(**values)
 
 
-class Swapper:
+class PickFreezeDesign:
     def __init__(self, model: Simulator, groups: Groups, noise: dict[str, list[str]], skip_failures: bool):
         self._model, self._noise, self._skip = model, noise, skip_failures
         self._masks = cache(partial(masks, model, groups))
@@ -109,38 +109,38 @@ def parts_and_variances(outputs: Array) -> tuple[Array, Array]:
     return parts, np.concatenate([b**2 + c**2, a**2 + c**2], axis=-1) / 2 - a * b
 
 
-class Swaps(Wrapper):
-    def __init__(self, model: Simulator, column: int, top: Index, survey: Survey, skip_failures: bool):
-        super().__init__(model, top, survey.first_level, encode(survey))
-        self.inputs, self.solves_per_sample = model.inputs, 2 + len(survey.groups)
-        self._survey, self._solve = survey, partial(attempt, model, column)
-        self._swap = Swapper(model, survey.groups, survey.noise, skip_failures)
+class PickFreeze(Wrapper):
+    def __init__(self, model: Simulator, column: int, top: Index, plan: SensitivityPlan, skip_failures: bool):
+        super().__init__(model, top, plan.first_level, encode(plan))
+        self.inputs, self.solves_per_sample = model.inputs, 2 + len(plan.groups)
+        self._plan, self._solve = plan, partial(attempt, model, column)
+        self._swap = PickFreezeDesign(model, plan.groups, plan.noise, skip_failures)
 
     def dimension(self, index: Index) -> int:
         return 2 * self.model.dimension(self.inner(index))
 
     def output_names(self) -> Sequence[str]:
         names = [
-            f"the {kind} index of {name}" for kind in ("first-order", "total") for name in self._survey.groups
+            f"the {kind} index of {name}" for kind in ("first-order", "total") for name in self._plan.groups
         ]
         return [*names, "the variance"]
 
     def evaluate(self, indices: Sequence[Index], batch: Batch) -> Array:
-        inner, guesses = [self.inner(index) for index in indices], np.array(self._survey.guesses)
-        outputs = self._survey.scales.standardised(inner, self._swap(self._solve, inner, batch))
+        inner, guesses = [self.inner(index) for index in indices], np.array(self._plan.guesses)
+        outputs = self._plan.scales.standardised(inner, self._swap(self._solve, inner, batch))
         parts, variances = parts_and_variances(outputs)
         variance = (outputs[..., :1] - outputs[..., 1:2]) ** 2 / 2
         return np.concatenate(
-            [guesses + parts - guesses * variances, self._survey.variance_weight * variance], axis=-1
+            [guesses + parts - guesses * variances, self._plan.variance_weight * variance], axis=-1
         )
 
 
-def indices_from(survey: Survey, means: Array, errors: Array) -> tuple[Array, Array]:
-    """The indices and their errors, from those of the outputs of `Swaps`."""
-    guesses = np.array(survey.guesses)
-    variance, doubt = means[-1] / survey.variance_weight, errors[-1] / survey.variance_weight
+def indices_from(plan: SensitivityPlan, means: Array, errors: Array) -> tuple[Array, Array]:
+    """The indices and their errors, from those of the outputs of `PickFreeze`."""
+    guesses = np.array(plan.guesses)
+    variance, doubt = means[-1] / plan.variance_weight, errors[-1] / plan.variance_weight
     if not variance > 0:
         return np.full_like(guesses, np.nan), np.full_like(guesses, np.inf)
     change = (means[:-1] - guesses) / variance
     errors = np.hypot(errors[:-1], change * doubt) / variance
-    return np.clip(guesses + change, 0, 1).round(_DIGITS), errors.round(_DIGITS)
+    return np.clip(guesses + change, 0, 1).round(_DECIMALS), errors.round(_DECIMALS)
