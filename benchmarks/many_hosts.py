@@ -51,9 +51,9 @@ def leader():
 
     import fenicsuq as fq
     from fenicsuq.estimators.samples import Block
-    from fenicsuq.runtime import evaluation, leader
+    from fenicsuq.runtime import leader, tasks
 
-    values, spent, step = np.random.default_rng(0).normal(size=(2, 512, 1)), [], leader._Round._step
+    values, spent, step = np.random.default_rng(0).normal(size=(2, 512, 1)), [], leader._Dispatch._step
 
     def answer(_, task):
         term, count = task.term, len(task.samples)
@@ -67,7 +67,7 @@ def leader():
             spent.append(time.perf_counter() - started)
         return had_work
 
-    evaluation.Evaluator.__call__, leader._Round._step = answer, timed_step
+    tasks.Evaluator.__call__, leader._Dispatch._step = answer, timed_step
     leader.MOST_GROUPS_WITH_A_COMPUTING_LEADER = 0
     model = fq.FunctionModel(lambda index, xi: xi, 1, (2,), batch_size=32)
     for batches in (1000, 20_000):

@@ -1,25 +1,29 @@
 """The functions that run a model."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from functools import partial
 from os import PathLike
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from fenicsuq.errors import InputError, StoreError, require_count
+from fenicsuq.errors import InputError, require_count
 from fenicsuq.estimators import settings as choices
 from fenicsuq.estimators.diagnosis import diagnose
 from fenicsuq.estimators.index_sets import IndexSet
 from fenicsuq.estimators.settings import Points, Settings
 from fenicsuq.estimators.targets import Target
 from fenicsuq.estimators.terms import Term
+from fenicsuq.failed_solves import choose_output
 from fenicsuq.model import Array, Batch, Comm, Index, Model, Simulator, output_names, simulator_of
 from fenicsuq.result import Check, Result
-from fenicsuq.runtime.evaluation import Evaluator, Task
-from fenicsuq.runtime.launch import checked_world
-from fenicsuq.runtime.session import Execution, execute
+from fenicsuq.runtime.evaluation import SampleEvaluator
+from fenicsuq.runtime.executor import Execution, Executor
+from fenicsuq.runtime.session import drive
 from fenicsuq.runtime.store import Store
+from fenicsuq.runtime.tasks import Task
+from fenicsuq.sampling.points import PointSet
+from fenicsuq.wrapper import Selection
 
 
 def estimate(
@@ -27,6 +31,7 @@ def estimate(
     tol: float | None = None,
     *,
     rtol: float | None = None,
+    output: str | None = None,
     method: str | None = None,
     points: Points = None,
     seed: int = 0,
@@ -57,6 +62,7 @@ def estimate(
         model: a model from `ufl_model`, `FunctionModel` or `built_in`.
         tol: the root mean square error allowed on every output, in its own units and with the bias included.
         rtol: the error allowed as a share of each output's size.
+        output: the name of the one output to estimate. By default all are.
         method: "mc", "qmc", "mlmc", "mlqmc", "mimc", "miqmc", "adaptive-mimc" or "adaptive-miqmc". The
             default is "mlqmc". With several directions it is that or "adaptive-miqmc", whichever proves
             cheaper.
@@ -89,61 +95,66 @@ def estimate(
         progress: whether to show progress on standard error. By default it is shown if that is a terminal.
     """
     simulator = simulator_of(model)
-    how = execution(simulator, store, comm, ranks_per_sample, progress)
-    extrapolate = False if simulator.analysis else extrapolate
-    rule, sampling = choices.choose_sampling(
-        method, points, shifts, growth, model.max_index, control_variate, extrapolate, _stored_settings(how)
-    )
-    if index is None and (samples is not None or simulator.finest_is_target):
-        index = model.max_index
-    settings = Settings(
-        **sampling,
-        seed=seed,
+    if output is not None:
+        simulator = Selection(simulator, *choose_output(simulator, output))
+    settings_given = partial(
+        choose_settings,
+        simulator,
         tol=tol,
         rtol=rtol,
+        method=method,
+        points=points,
+        seed=seed,
         target=target,
-        index=None if index is None else choices.choose_index(index, model.max_index),
+        index=index,
         samples=samples,
-        index_set=choices.choose_index_set(index_set, model.max_index),
+        index_set=index_set,
+        shifts=shifts,
+        growth=growth,
         continuation=continuation,
         warmup=warmup,
         cost=cost,
         max_seconds=max_seconds,
         max_samples=max_samples,
         skip_failures=skip_failures,
-        may_take_diagonal=method is None and index is None and sum(map(bool, model.max_index)) > 1,
+        control_variate=control_variate,
+        extrapolate=extrapolate,
     )
-    return Result(execute(simulator, settings, rule, how))
+    settings_given(None)  # A slip is refused before it can leave an empty store behind.
+    how = Execution.checked(simulator, store, comm, ranks_per_sample, progress, max_seconds)
+    with Executor(how) as executor:
+        return Result(drive(executor, simulator, *settings_given(executor.read(Store.settings))))
 
 
-def _stored_settings(how: Execution) -> Settings | None:
-    """Those of the run that is to be resumed, on every rank. The run itself reports a faulty store."""
-    if how.store is None:
-        return None
-    stored = None
-    if how.comm is None or how.comm.rank == 0:
-        with suppress(InputError, StoreError), Store(how.store, write=False) as store:
-            stored = store.settings()
-    return stored if how.comm is None else how.comm.bcast(stored)
-
-
-def execution(
-    simulator: Simulator,
-    store: str | PathLike[str] | None,
-    comm: Comm | None,
-    ranks_per_sample: Sequence[int] | int,
-    progress: bool | None,
-) -> Execution:
-    groups = list(ranks_per_sample) if isinstance(ranks_per_sample, Sequence) else [ranks_per_sample]
-    for size in groups or [0]:
-        require_count("ranks_per_sample", size)
-    if max(groups) > 1 and not simulator.can_share_samples:
-        raise InputError(
-            f"the model {simulator.name!r} solves each sample on one rank; leave out ranks_per_sample"
-        )
-    if not (comm is None or hasattr(comm, "Dup")):
-        raise InputError(f"comm must be a communicator of mpi4py, not {comm!r}")
-    return Execution(store, checked_world() if comm is None else comm, groups, progress)
+def choose_settings(
+    model: Simulator,
+    stored: Settings | None,
+    *,
+    method: str | None = None,
+    points: Points = None,
+    shifts: int | None = None,
+    growth: float | None = None,
+    control_variate: bool | None = None,
+    extrapolate: bool | None = None,
+    index: Sequence[int] | int | None = None,
+    index_set: IndexSet | str | None = None,
+    **others: Any,
+) -> tuple[Settings, PointSet]:
+    """From the arguments of `estimate`, and the settings of the run that is being resumed."""
+    finest = model.max_index
+    rule, sampling = choices.choose_sampling(
+        method, points, shifts, growth, finest, control_variate, extrapolate, stored
+    )
+    if index is None and (others.get("samples") is not None or model.finest_is_target):
+        index = finest
+    settings = Settings(
+        **sampling,
+        **others,
+        index=None if index is None else choices.choose_index(index, finest),
+        index_set=choices.choose_index_set(index_set, finest),
+        may_take_diagonal=method is None and index is None and sum(map(bool, finest)) > 1,
+    )
+    return settings, rule
 
 
 def solve(model: Model, index: Sequence[int] | int | None = None) -> dict[str, float]:
@@ -196,7 +207,7 @@ def replay(
         term = Term.plain(finest)
     elif term.finest != finest:
         raise InputError(f"{settings.method} never visits the index {finest}; name the method of the run")
-    batch = Evaluator(simulator, settings, rule).batch(Task(term, range(sample, sample + 1)))
+    batch = SampleEvaluator(simulator, settings, rule).batch(Task(term, range(sample, sample + 1)))
     return dict(zip(term.indices, simulator.evaluate(term.indices, batch)[:, 0], strict=True))
 
 

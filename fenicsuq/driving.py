@@ -7,7 +7,9 @@ from numpy.typing import ArrayLike
 
 from fenicsuq.errors import InputError, SampleError, require_count
 from fenicsuq.estimators.settings import choose_index
+from fenicsuq.failed_solves import FATAL, NEVER_SKIPPED, PROGRAMMING_ERRORS, describe
 from fenicsuq.model import Array, Batch, Comm, Index, Model, Simulator, output_names, simulator_of
+from fenicsuq.notes import places
 
 
 def input_count(model: Model, index: Sequence[int] | int | None = None) -> int:
@@ -61,17 +63,19 @@ def evaluate(
         (len(rows), len(output_names(simulator.output_names(), max(widths, default=0)))), np.nan
     )
     for row, one in sorted(found.items()):
-        if isinstance(one, InputError):
+        if isinstance(one, FATAL):
             raise one
         if isinstance(one, np.ndarray):
             outputs[row : row + len(one)] = one
-    if not skip_failures and len(failed := np.flatnonzero(~np.isfinite(outputs).all(axis=1))):
-        row = int(failed[0])
+    for row in np.flatnonzero(~np.isfinite(outputs).all(axis=1)).tolist():
         error = raised if isinstance(raised := found.get(row), Exception) else None
-        cause = error or "its outputs are not finite"
-        raise SampleError(
-            f"row {row} of xi failed on index {chosen}: {cause}", chosen, row, rows[row]
-        ) from error
+        if not skip_failures or isinstance(error, PROGRAMMING_ERRORS):
+            cause = describe(error) if error else "its outputs are not finite"
+            message = (
+                f"row {row} of xi failed on {places([chosen])}: {cause}"
+                + f"\n{NEVER_SKIPPED}" * skip_failures
+            )
+            raise SampleError(message, chosen, row, rows[row]) from error
     return outputs if inputs.ndim == 2 else outputs[0]
 
 
@@ -102,6 +106,6 @@ def _solved(
     try:
         return {rows.start: model.evaluate([index], Batch(xi[rows.start : rows.stop], noise))[0]}
     except Exception as error:
-        if len(rows) == 1 or isinstance(error, InputError):
+        if len(rows) == 1 or isinstance(error, FATAL):
             return {rows.start: error}
     return {row: _solved(model, index, xi, range(row, row + 1), seed)[row] for row in rows}

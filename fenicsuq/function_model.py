@@ -97,17 +97,17 @@ class _FunctionSimulator(Simulator):
         outputs = [self._evaluate_one(index, batch.xi) for index in indices]
         if len({values.shape for values in outputs}) > 1:
             counts = [values.shape[1] for values in outputs]
-            raise ValueError(f"the indices {list(indices)} gave {counts} outputs; all must give as many")
+            raise TypeError(f"the indices {list(indices)} gave {counts} outputs; all must give as many")
         return np.array(outputs)
 
     def _evaluate_one(self, index: Index, xi: Array) -> Array:
         # A copy, so that a function that changes its inputs cannot uncouple the indices.
         values = np.asarray(self._function(index, xi[:, : self.dimension(index)].copy()))
         if values.dtype.kind not in "biuf":
-            raise ValueError(f"the function must return real numbers, not {values.dtype}")
+            raise TypeError(f"the function must return real numbers, not {values.dtype}")
         if values.ndim not in (1, 2) or len(values) != len(xi) or not values.size:
             count = len(xi)
-            raise ValueError(
+            raise TypeError(
                 f"the function returned shape {values.shape}, not ({count},) or ({count}, outputs)"
             )
         return values.reshape(len(xi), -1).astype(float, copy=False)

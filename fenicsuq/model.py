@@ -158,6 +158,9 @@ class Simulator(ABC):
     can_share_samples: bool = False
     """Whether several ranks can solve one sample together."""
 
+    has_short_batches: bool = False
+    """Whether `batch_size` follows from its speed. If not, batches are timed and cut to a time limit."""
+
     notes: tuple[Note | str, ...] = ()
     """What every result of this model should carry."""
 

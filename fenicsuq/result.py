@@ -4,21 +4,34 @@ from os import PathLike
 from typing import TYPE_CHECKING
 
 from fenicsuq.estimators.diagnosis import Diagnosis
-from fenicsuq.estimators.summary import Summary
-from fenicsuq.files import write_text
+from fenicsuq.estimators.summary import PerOutput, Summary, squeeze
+from fenicsuq.outcome import Outcome
 from fenicsuq.report import exports, page, plots, text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Result(Summary):
+class Result(Summary, Outcome):
     """The statistics of a model's outputs, each with its error. None of them needs a new solve.
 
     Values are floats if the model has one output, and otherwise arrays in the order of `outputs`.
     Where a plot shows one output, it is by default the run's target, or else the first. If that is one of a
     series, such as values along a line, it is the one of the series with the largest mean.
     """
+
+    @property
+    def value(self) -> PerOutput:
+        """The statistic at which the tolerance was aimed: the mean, unless the run had a `target`."""
+        return self.mean if self._inner.is_empty else squeeze(self._inner.target.value)
+
+    @property
+    def error(self) -> PerOutput:
+        """The root mean square error of `value`, bias included."""
+        return self.rmse if self._inner.is_empty else squeeze(self._inner.target.rmse)
+
+    def _page(self) -> str:
+        return page.document(self)
 
     def __repr__(self) -> str:
         return text.describe(self)
@@ -49,14 +62,6 @@ class Result(Summary):
     def plot_index_set(self) -> "Figure":
         """The indices in use, with their samples."""
         return plots.index_set(self)
-
-    def write_report(self, path: str | PathLike[str]) -> None:
-        """Write the answer, its plots and the run's settings as one self-contained HTML page.
-
-        Args:
-            path: the file to write.
-        """
-        write_text(path, page.document(self))
 
     def write_samples(self, path: str | PathLike[str]) -> None:
         """Write the samples of every index.

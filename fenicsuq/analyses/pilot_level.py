@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fenicsuq.analyses.crew import Crew
-from fenicsuq.analyses.solves import random_batch
 from fenicsuq.model import Array, Index
+from fenicsuq.notes import places
+from fenicsuq.runtime.pilot import Pilot
+from fenicsuq.wrapper import diagonal, random_batch
 
 _SAMPLES = 16  # enough to tell a correlation of 0.99 from one of 0.9
 _LOOK_AHEAD = 2  # two differences are the fewest that show a rate
@@ -21,18 +22,13 @@ class PilotLevel(NamedTuple):
     """Of the output on the pilot level and the levels just above it, from the same few samples."""
 
 
-def diagonal(top: Index, first: int = 0) -> list[Index]:
-    """The levels of a multilevel method: each direction is refined until it ends."""
-    return [tuple(min(level, most) for most in top) for level in range(first, max(top) + 1)]
-
-
 def first_level(pilot_level: int, top: Index) -> int:
     """Coarser levels than the pilot level help little, but the bias is judged from three."""
     return max(min(pilot_level, max(top) - _LOOK_AHEAD), 0)
 
 
 def choose_pilot_level(
-    crew: Crew, top: Index, misfit: float, rng: np.random.Generator, stretch: float = np.inf
+    pilot: Pilot, top: Index, misfit: float, rng: np.random.Generator, stretch: float = np.inf
 ) -> PilotLevel:
     """The first level that predicts the next two, but for `misfit` times their standard deviation.
 
@@ -40,11 +36,11 @@ def choose_pilot_level(
     """
     levels = diagonal(top)
     for level in range(len(levels)):
-        crew.activity = f"comparing index {levels[level]} with finer ones"
+        pilot.activity = f"comparing {places([levels[level]])} with finer ones"
         group = levels[level : level + _LOOK_AHEAD + 1][::-1]
         if len(group) == 1:
             break
-        values = crew.solve(group, random_batch(crew.model, group[0], _SAMPLES, rng))[::-1]
+        values = pilot.solve(group, random_batch(pilot.model, group[0], _SAMPLES, rng))[::-1]
         values = values[:, np.isfinite(values).all(axis=0)]
         if values.shape[1] >= _SAMPLES // 4 and _misfit(values[0], values[1:]) <= misfit:
             stds = values.std(axis=1)

@@ -12,16 +12,15 @@ from fenicsuq.errors import InputError
 from fenicsuq.model import Model, simulator_of
 from fenicsuq.runtime.launch import is_first_rank
 
-_OF_A_RUN = "output index growth warmup cost max_seconds max_samples store ranks_per_sample"
 _MOST_COLUMNS = 10**8
 
 
 def probability(options: Namespace) -> int:
-    given = shared.given_options(options, "above below above_with below_with tol rtol count_failed_solves")
-    if options.tol is not None:
-        given.setdefault("rtol", None)
+    given = shared.given_options(options, "above below above_with below_with count_failed_solves")
+    if options.tol is not None and options.rtol is None:
+        given["rtol"] = None
     model, result = _analyse(options, fq.probability, given)
-    record = {name: getattr(result, name) for name in ("value", "error", "reliability_index", "form")}
+    record = {name: getattr(result, name) for name in ("reliability_index", "form")}
     record |= {"limit": vars(result.limit), "method": result.method, "modes": result.modes}
     return _finish(options, model, result, record, has_answer=result.method != "none")
 
@@ -29,7 +28,7 @@ def probability(options: Namespace) -> int:
 def sensitivity(options: Namespace) -> int:
     if options.fields and options.no_maps:
         raise InputError("--fields writes the maps; leave out --no-maps")
-    given = shared.given_options(options, "tol skip_failures")
+    given = shared.given_options(options, "skip_failures")
     given |= {"groups": _groups(options.group), "maps": not options.no_maps}
     model, result = _analyse(options, fq.sensitivity, given)
     kinds = {"first": result.first, "total": result.total}
@@ -60,12 +59,12 @@ def _analyse[R](
     options: Namespace, analysis: Callable[..., R], given: Mapping[str, object]
 ) -> tuple[Model, R]:
     shared.require_outputs(options, options.fields)
-    common = shared.given_options(options, _OF_A_RUN) | shared.sampling_options(options)
+    common = shared.run_options(options)
     with shared.model_output_aside():
         model = load_model(options.model, options.set)
         if options.fields and not simulator_of(model).input_groups(model.max_index):
             raise InputError(f"--fields needs a model made by ufl_model; {model.name!r} has no mesh to write")
-        return model, analysis(model, progress=not options.quiet, **common, **given)
+        return model, analysis(model, **common, **given)
 
 
 def _finish(
@@ -76,8 +75,7 @@ def _finish(
     *,
     has_answer: bool,
 ) -> int:
-    common = {name: getattr(result, name) for name in ("output", "converged", "message", "notes", "seconds")}
-    shared.show(options, {**record, **common}, result)
+    shared.show(options, {**shared.common_record(result), "output": result.output, **record}, result)
     written = fq.write_fields(options.fields, model, result) if options.fields and has_answer else []
     if is_first_rank():
         if options.plot and has_answer:

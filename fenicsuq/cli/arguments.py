@@ -2,7 +2,6 @@
 
 import argparse
 import re
-from functools import partial
 from typing import Any, NoReturn
 
 from fenicsuq.errors import InputError
@@ -41,10 +40,11 @@ def make_parser() -> argparse.ArgumentParser:
     _add_tolerance(run)
     _add_sampling(run)
     _add_targets(run)
-    purpose = "do not subtract the outputs' quadratic term"
-    refusal = partial(run.add_argument, action="store_const", const=False)
-    refusal("--no-control-variate", dest="control_variate", help=purpose)
-    refusal("--no-extrapolation", dest="extrapolate", help="add no part of the estimated bias to the answer")
+    run.add_argument("--output", metavar="NAME", help="the one output to estimate (default: all)")
+    purpose = "add no part of the estimated bias to the answer"
+    run.add_argument(
+        "--no-extrapolation", dest="extrapolate", action="store_const", const=False, help=purpose
+    )
     _add_run_options(run, "the outputs' band, or the distribution of a single one")
     _add_skipping(run)
     _add_probability(commands)
@@ -99,8 +99,8 @@ def _add_ranks(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_sampling(command: argparse.ArgumentParser, methods: str = ", ".join(METHODS)) -> None:
-    command.add_argument("--method", metavar="M", help=methods)
+def _add_sampling(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--method", metavar="M", help=", ".join(METHODS))
     command.add_argument("--points", metavar="P", help=", ".join(POINT_SETS))
     command.add_argument("--generating-vector", metavar="FILE", help="your own, for lattice or tent points")
     command.add_argument("--shifts", type=int, metavar="N", help="random shifts of a QMC rule (default: 16)")
@@ -112,7 +112,6 @@ def _add_targets(run: argparse.ArgumentParser) -> None:
     add("--samples", type=int, metavar="N", help="a fixed number of samples, in place of a tolerance")
     add("--target", metavar="T", help="aim the tolerance at mean (default), std or exceedance=LIMIT")
     add("--target-output", metavar="NAME", help="the one output that std or exceedance is aimed at")
-    add("--index-set", metavar="SHAPE", help=", ".join(INDEX_SETS))
 
 
 def _add_skipping(command: argparse.ArgumentParser) -> None:
@@ -125,6 +124,9 @@ def _add_run_options(run: argparse.ArgumentParser, plot: str) -> None:
     add("--store", metavar="FILE", help="keep every sample here; the same command resumes")
     add("--plot", metavar="FILE", help=f"draw {plot}")
     add("--report", metavar="FILE.html", help="write the result as an HTML page")
+    add("--index-set", metavar="SHAPE", help=", ".join(INDEX_SETS))
+    purpose = "do not subtract the outputs' quadratic term"
+    add("--no-control-variate", dest="control_variate", action="store_const", const=False, help=purpose)
     add("--growth", type=float, metavar="X", help="the factor by which a QMC rule grows (default: 1.2)")
     add("--warmup", type=int, metavar="N", help="the first samples on each index")
     add("--cost", choices=["measured"], help="allocate by the clock, not by the cost model")
@@ -146,7 +148,7 @@ def _analysis_command(
     command.add_argument("--output", metavar="NAME", help="the output to analyse, if the model has several")
     command.add_argument("--fields", metavar="FILE.vtu", help=f"write {fields} for ParaView")
     _add_ranks(command)
-    _add_sampling(command, "mc, qmc, mlmc, mlqmc")
+    _add_sampling(command)
     _add_run_options(command, plot)
     return command
 
@@ -175,6 +177,7 @@ def _add_sensitivity(commands: Any) -> None:
     command = _analysis_command(commands, "sensitivity", purpose, "the indices as a bar chart", maps)
     add = command.add_argument
     add("--tol", type=float, metavar="X", help="the error allowed on every index (default: 0.01)")
+    add("--rtol", type=float, metavar="X", help="an error that will also do, relative to each index")
     members = (
         "fields, parameters or columns that count as one input, as in soil=c,phi or load=0-3; repeatable"
     )

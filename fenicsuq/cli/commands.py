@@ -15,9 +15,11 @@ from fenicsuq.cli.model_source import load_model
 from fenicsuq.cli.shared import (
     DONE,
     SHORT,
+    common_record,
     given_options,
     model_output_aside,
     require_outputs,
+    run_options,
     sampling_options,
     save_picture,
     show,
@@ -27,6 +29,7 @@ from fenicsuq.estimators.settings import choose_index
 from fenicsuq.estimators.targets import Exceedance, StandardDeviation, Target
 from fenicsuq.handle import behind
 from fenicsuq.model import output_names, simulator_of
+from fenicsuq.notes import places
 from fenicsuq.report.text import Table, index_text
 from fenicsuq.result import Result
 from fenicsuq.runtime.launch import is_first_rank
@@ -36,19 +39,12 @@ _DEFAULT_TOLERANCE = {"rtol": 1e-2}
 
 def run(options: Namespace) -> int:
     require_outputs(options)
-    given = given_options(options, "tol rtol samples")
-    given = given or dict(registry.DEFAULT_TOLERANCES.get(options.model, _DEFAULT_TOLERANCE))
-    given |= given_options(
-        options, "index index_set growth warmup cost max_seconds max_samples skip_failures"
-    )
-    given |= given_options(options, "store ranks_per_sample control_variate extrapolate") | sampling_options(
-        options
-    )
+    given = run_options(options) | given_options(options, "samples skip_failures extrapolate")
+    if not given.keys() & {"tol", "rtol", "samples"}:
+        given |= registry.DEFAULT_TOLERANCES.get(options.model, _DEFAULT_TOLERANCE)
     target = _target(options)
     with model_output_aside():
-        result = api.estimate(
-            load_model(options.model, options.set), target=target, progress=not options.quiet, **given
-        )
+        result = api.estimate(load_model(options.model, options.set), target=target, **given)
     show(options, _run_record(result), result)
     if options.plot and result.indices and is_first_rank():
         save_picture(
@@ -61,8 +57,10 @@ def run(options: Namespace) -> int:
 
 
 def _run_record(result: Result) -> dict[str, object]:
-    record = {name: getattr(result, name) for name in ("outputs", "converged", "message", "notes", "seconds")}
-    record |= {name: np.atleast_1d(getattr(result, name)) for name in ("mean", "rmse", "bias")}
+    record = common_record(result) | {"outputs": result.outputs}
+    record |= {
+        name: np.atleast_1d(getattr(result, name)) for name in ("value", "error", "mean", "rmse", "bias")
+    }
     record["rates"] = result.rates._asdict()
     if (found := behind(result)).run.settings.target and result.indices:
         record["target"] = {"value": found.target.value, "error": found.target.rmse}
@@ -91,7 +89,9 @@ def solve(options: Namespace) -> int:
     table = Table(caption, ["output", *(f"index {index_text(member)}" for member in solved)], rows)
     show(options, {"outputs": names, "values": solved[index], "dofs": dofs}, table)
     if broken := [member for member, values in solved.items() if not np.isfinite(values).all()]:
-        raise SampleError(f"the solve on index {broken[0]} failed: its outputs are not all finite", broken[0])
+        raise SampleError(
+            f"the solve on {places(broken[:1])} failed: its outputs are not all finite", broken[0]
+        )
     return DONE
 
 

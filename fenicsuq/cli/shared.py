@@ -14,6 +14,7 @@ import numpy as np
 
 from fenicsuq.errors import InputError, require_choice
 from fenicsuq.files import writing
+from fenicsuq.outcome import Outcome
 from fenicsuq.runtime.launch import is_first_rank
 from fenicsuq.sampling.lattice import Lattice
 
@@ -41,6 +42,20 @@ def save_picture(figure: "Figure", path: str) -> None:
 
 def given_options(options: Namespace, names: str) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names.split() if getattr(options, name) is not None}
+
+
+def run_options(options: Namespace) -> dict[str, Any]:
+    """Those that a mean and the analyses share."""
+    given = given_options(options, "tol rtol output index index_set growth warmup cost control_variate")
+    given |= given_options(options, "max_seconds max_samples store ranks_per_sample")
+    return given | sampling_options(options) | {"progress": not options.quiet}
+
+
+def common_record(result: Outcome) -> dict[str, object]:
+    return {
+        name: getattr(result, name)
+        for name in ["value", "error", "converged", "message", "notes", "cost", "seconds"]
+    }
 
 
 def sampling_options(options: Namespace) -> dict[str, Any]:

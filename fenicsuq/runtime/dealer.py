@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 
 from fenicsuq.estimators.samples import Block
 from fenicsuq.estimators.terms import Term
-from fenicsuq.runtime.evaluation import Task
+from fenicsuq.runtime.tasks import Task
 
 _RESERVE_SECONDS = 0.5
 """Of work that a worker holds against delays. More would leave gaps in the samples of a stopped run."""

@@ -1,21 +1,22 @@
 """Rank 0 of a team, which hands out the tasks of each round and takes in their samples."""
 
+import time
 from collections.abc import Callable, Sequence
 from itertools import batched
 from typing import cast
 
-from fenicsuq.estimators.run import Run
 from fenicsuq.estimators.samples import Block
 from fenicsuq.runtime.dealer import Dealer, Pace
-from fenicsuq.runtime.evaluation import Task
 from fenicsuq.runtime.mail import nap_until
-from fenicsuq.runtime.orders import End, FormGroups, Recall, Report, Work
+from fenicsuq.runtime.orders import Assignment, End, FormGroups, Recall, Report
 from fenicsuq.runtime.rank import Rank, form_groups
+from fenicsuq.runtime.tasks import Task
 
 MOST_GROUPS_WITH_A_COMPUTING_LEADER = 64
 """With more, prompt answers to the others are worth more than the leader's own samples."""
 
 _TASKS_AN_ORDER = 32  # so short a message is sent at once, whatever its receiver is doing
+_SENDING_SECONDS = 0.01  # two of a waiting worker's longest naps
 
 
 class Leader:
@@ -25,7 +26,7 @@ class Leader:
         """Whether some worker has had a signal."""
         self._group_sizes = {1}
 
-    def lead(self, lead: Callable[[], Run]) -> Run | BaseException:
+    def lead[T](self, lead: Callable[[], T]) -> T | BaseException:
         self._greet()
         try:
             return lead()
@@ -60,10 +61,10 @@ class Leader:
             self._group_sizes.add(group_size)
             self._tell_all(FormGroups(group_size))
             form_groups(self.rank.comm, group_size)
-        return _Round(self, tasks, group_size, receive, must_stop).play()
+        return _Dispatch(self, tasks, group_size, receive, must_stop).run()
 
 
-class _Round:
+class _Dispatch:
     """The leader's side of one call of `compute`. It ends when no message is under way."""
 
     def __init__(
@@ -84,7 +85,7 @@ class _Round:
         self._is_stopping = False
         self._errors: list[BaseException] = []
 
-    def play(self) -> bool:
+    def run(self) -> bool:
         while not self._is_over():
             try:
                 self._rank.wait(self._step)
@@ -114,10 +115,13 @@ class _Round:
         dealt, own = self._dealer.deal()
         for worker, tasks in dealt.items():
             for some in batched(tasks, _TASKS_AN_ORDER):
-                self._mail.send(Work(some, self._group_size), worker)
+                self._mail.send(Assignment(some, self._group_size), worker)
         if own is None:
             self._recall(self._dealer.overloaded() if has_news else [], keep=1)
             return has_news
+        if dealt and own.inputs:  # So long a message moves only while the leader calls MPI.
+            until = time.perf_counter() + _SENDING_SECONDS
+            nap_until(lambda: self._mail.is_sent() or time.perf_counter() > until)
         self._owed_by_followers += len(self._rank.followers(0, self._group_size))
         if (blocks := self._rank.solve(own, self._group_size)) is None:
             self._dealer.put_back([own])

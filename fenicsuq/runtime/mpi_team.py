@@ -9,26 +9,24 @@ from typing import cast
 
 from mpi4py import MPI
 
-from fenicsuq.estimators.run import Run
 from fenicsuq.estimators.samples import Block
-from fenicsuq.runtime.evaluation import Evaluator, Task
 from fenicsuq.runtime.leader import Leader
 from fenicsuq.runtime.lifeline import lifeline
 from fenicsuq.runtime.mail import Mail, broadcast, nap_until
 from fenicsuq.runtime.rank import Rank, portable
+from fenicsuq.runtime.tasks import Evaluator, Task
 from fenicsuq.runtime.worker import Worker
 
 
 class MpiTeam:
     def __init__(self, comm: MPI.Intracomm, evaluate: Evaluator, interrupted: Callable[[], bool]):
         self._given, self._evaluate, self._interrupted = comm, evaluate, interrupted
-        self.size = comm.size
 
-    def run(self, lead: Callable[[], Run]) -> Run:
+    def run[T](self, lead: Callable[[], T]) -> T:
         comm, request = self._given.Idup()
         nap_until(request.Test)
         rank = Rank(self._given, Mail(comm), self._evaluate)
-        outcome: Run | BaseException | None = None
+        outcome: T | BaseException | None = None
         with lifeline(comm):
             if comm.rank == 0:
                 self._leader = Leader(rank)
@@ -38,7 +36,7 @@ class MpiTeam:
             rank.wait(rank.mail.is_sent)
             rank.wait(comm.Ibarrier().Test)
             shared = portable(outcome, 0) if isinstance(outcome, BaseException) else outcome
-            shared = cast(Run | BaseException, broadcast(comm, shared))
+            shared = cast(T | BaseException, broadcast(comm, shared))
         comm.Free()
         result = shared if outcome is None else outcome
         if isinstance(result, BaseException):

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from fenicsuq.estimators.samples import Block
-from fenicsuq.runtime.evaluation import Task
+from fenicsuq.runtime.tasks import Task
 
 
-class Work(NamedTuple):
+class Assignment(NamedTuple):
     tasks: Sequence[Task]
     group_size: int
 

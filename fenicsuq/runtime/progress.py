@@ -12,6 +12,7 @@ from fenicsuq.estimators.assessment import Assessment
 from fenicsuq.estimators.run import Run
 from fenicsuq.estimators.samples import Block
 from fenicsuq.estimators.terms import Term
+from fenicsuq.notes import places
 from fenicsuq.runtime.launch import TERMINAL_VARIABLE
 
 _TERMINAL_SECONDS, _LOG_SECONDS, _SLOWEST_LOG_SECONDS = 0.1, 1.0, 60.0
@@ -58,16 +59,15 @@ class Progress:
 
     def begin_set_up(self, term: Term) -> None:
         label = self._run.terms[term].label
-        self._draw(
-            f"setting up index {','.join(map(str, term.finest))}{f' ({label})' * bool(label)}", stays=True
-        )
+        self._draw(f"setting up {self._place(term)}{f' ({label})' * bool(label)}", stays=True)
 
     def advance(self, block: Block, work: float) -> None:
         self._done += work
         if self._show:
-            self._draw(
-                f"index {','.join(map(str, block.term.finest))}, round {self._done / self._work:.0%} done"
-            )
+            self._draw(f"{self._place(block.term)}, round {self._done / self._work:.0%} done")
+
+    def _place(self, term: Term) -> str:
+        return places([self._run.model.label(term.finest)])
 
     def observe(self, now: Assessment) -> None:
         if self._show and self._run.settings.has_tolerance:

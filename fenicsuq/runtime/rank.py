@@ -12,11 +12,11 @@ from mpi4py import MPI
 
 from fenicsuq.errors import InputError, SampleError, StoreError
 from fenicsuq.estimators.samples import Block
-from fenicsuq.runtime.evaluation import Evaluator, Task
 from fenicsuq.runtime.interrupts import unless_about_to_be_killed
 from fenicsuq.runtime.launch import abort
 from fenicsuq.runtime.mail import Mail, meet, nap_until
-from fenicsuq.runtime.orders import Work
+from fenicsuq.runtime.orders import Assignment
+from fenicsuq.runtime.tasks import Evaluator, Task
 
 _GRACE_SECONDS = 3.0
 _GROUPS = MPI.Comm.Create_keyval()
@@ -39,7 +39,7 @@ class Rank:
             return unless_about_to_be_killed(partial(self._evaluate, task))
         group = _group(self.comm, group_size)
         for follower in self.followers(self.comm.rank, group_size) if group.rank == 0 else ():
-            self.mail.send(Work([task], group_size), follower)
+            self.mail.send(Assignment([task], group_size), follower)
         meet(group)
         blocks = self._evaluate(task, group if group.size > 1 else None)
         return blocks if group.rank == 0 else []

@@ -1,14 +1,11 @@
-"""One call of `estimate`: the driver, joined to a team of ranks, a store and a line of progress."""
+"""One run: the driver, joined to the executor, its store and a line of progress."""
 
 import platform
 import sys
-import time
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from contextlib import closing
+from dataclasses import replace
 from functools import cache
 from importlib import metadata
-from os import PathLike
 
 import numpy as np
 
@@ -16,68 +13,54 @@ from fenicsuq.estimators.driver import Driver
 from fenicsuq.estimators.run import ModelCard, Run
 from fenicsuq.estimators.samples import KEPT_BYTES, Samples
 from fenicsuq.estimators.settings import Settings
-from fenicsuq.model import Comm, Simulator
-from fenicsuq.runtime.evaluation import Evaluator
-from fenicsuq.runtime.interrupts import watch_interrupts
+from fenicsuq.model import Simulator
+from fenicsuq.runtime.evaluation import SampleEvaluator
+from fenicsuq.runtime.executor import Executor
 from fenicsuq.runtime.progress import Progress
-from fenicsuq.runtime.sampler import Sampler
-from fenicsuq.runtime.store import Store
-from fenicsuq.runtime.team import Solo, Team
+from fenicsuq.runtime.sampler import PlanSampler
 from fenicsuq.sampling.points import PointSet
 
 
-@dataclass(frozen=True)
-class Execution:
-    """The arguments of `estimate` that do not change its result."""
-
-    store: str | PathLike[str] | None
-    comm: Comm | None
-    ranks_per_sample: Sequence[int]
-    progress: bool | None
-
-
-def execute(model: Simulator, settings: Settings, points: PointSet, how: Execution) -> Run:
-    with watch_interrupts(how.comm) as interrupted, closing(Evaluator(model, settings, points)) as evaluator:
-        team: Team = Solo(evaluator)
-        if how.comm is not None and how.comm.size > 1:
-            from fenicsuq.runtime.mpi_team import MpiTeam
-
-            team = MpiTeam(how.comm, evaluator, interrupted)
-        return team.run(lambda: _lead(model, settings, how, team, evaluator, interrupted))
-
-
-def _lead(
+def drive(
+    executor: Executor,
     model: Simulator,
     settings: Settings,
-    how: Execution,
-    team: Team,
-    evaluator: Evaluator,
-    interrupted: Callable[[], bool],
+    points: PointSet,
+    *,
+    is_stored: bool = True,
+    share_of_time: float = 1.0,
 ) -> Run:
-    started = time.perf_counter()
-    with ExitStack() as stack:
-        store = None if how.store is None else stack.enter_context(Store(how.store, write=True))
-        # Another target than the mean is judged from the values themselves, so it needs them all.
-        samples = Samples(settings.shifts, np.inf if settings.target else KEPT_BYTES)
-        run = Run(ModelCard.of(model), settings, samples, environment=_environment(team.size))
+    """Every rank calls this, and gets the run."""
+    evaluator = SampleEvaluator(model, settings, points)
+
+    def lead() -> Run:
+        run, store, notes = new_run(executor, model, settings), executor.store if is_stored else None, []
         if settings.target and run.model.outputs:
             run.columns(settings.target.output)
-        progress = stack.enter_context(closing(Progress(run, how.progress)))
-        evaluator.before_set_up = progress.begin_set_up
-        sampler = Sampler(
-            model, run, team, evaluator, store, progress, interrupted, how.ranks_per_sample, started
-        )
-        notes = store.resume(run, model, sampler.solve_again) if store else []
-        Driver(model, run, sampler).drive(progress.observe)
+        with closing(Progress(run, executor.how.progress)) as progress:
+            evaluator.before_set_up = progress.begin_set_up
+            sampler = PlanSampler(run, executor, evaluator, store, progress)
+            if store:
+                store.resume(run, model)
+                notes = sampler.confirm(store.blocks(run), store.doubt) if run.samples else []
+            Driver(model, run, sampler).drive(progress.observe)
 
-        run.seconds = time.perf_counter() - started
+        run.seconds = executor.seconds
         card = ModelCard.of(model)  # Its notes may have grown with the levels that it built.
         run.model = replace(card, notes=(*card.notes, *notes))
-        if callable(settings.cost):
-            run.settings = replace(settings, cost="user")
+        if callable(run.settings.cost):
+            run.settings = replace(run.settings, cost="user")
         if store:
             store.save(run)
-    return run
+        return run
+
+    return executor.lead(evaluator, lead, share_of_time)
+
+
+def new_run(executor: Executor, model: Simulator, settings: Settings) -> Run:
+    # Another target than the mean is judged from the values themselves, so it needs them all.
+    samples = Samples(settings.shifts, np.inf if settings.target else KEPT_BYTES)
+    return Run(ModelCard.of(model), settings, samples, environment=_environment(executor.ranks))
 
 
 @cache

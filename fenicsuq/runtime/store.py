@@ -1,10 +1,12 @@
 """The sample store: one SQLite file, in the format of docs/store.md."""
 
 import json
+import platform
 import sqlite3
 import time
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from os import PathLike
 from pathlib import Path
@@ -20,12 +22,13 @@ from fenicsuq.estimators.settings import Settings
 from fenicsuq.estimators.terms import Term
 from fenicsuq.fingerprints.digests import as_fingerprint
 from fenicsuq.model import Index, Simulator
+from fenicsuq.notes import places
 from fenicsuq.runtime import run_format
 from fenicsuq.runtime.locks import lock_file_if_needed
-from fenicsuq.runtime.recognition import Likeness, are_reproduced, likeness, witnesses
+from fenicsuq.runtime.recognition import Likeness, likeness
 
-FORMAT = 2
-"""Format 1 is the same without the probes of the control variate. A store stays in it until it has some."""
+FORMAT = 3
+"""Formats 1 and 2 lack parts of it, and are read as they are."""
 
 _APPLICATION_ID = int.from_bytes(b"FqUQ")
 _SCHEMA = (
@@ -44,17 +47,20 @@ class Store:
     """A store that is to be written stays locked until it is closed, or its process dies."""
 
     def __init__(self, path: str | PathLike[str], *, write: bool):
-        self._path = Path(path)
+        self.path = Path(path)
         self._fingerprint = ""
         self._index_fingerprint: Callable[[Index], str] = lambda index: ""
         self._commit_due = 0.0
-        if self._path.is_dir() or not (self._path.parent.is_dir() if write else self._path.exists()):
-            problem = "is a folder" if self._path.is_dir() else "has no folder" if write else "does not exist"
+        self._pilot_rows: dict[str, list[list[Any]]] | None = None
+        self.doubt = ""
+        """Why its fingerprints could not be compared, if so."""
+        if self.path.is_dir() or not (self.path.parent.is_dir() if write else self.path.exists()):
+            problem = "is a folder" if self.path.is_dir() else "has no folder" if write else "does not exist"
             raise InputError(f"the store {path} {problem}; check the path")
         with ExitStack() as stack, self._refusing():
-            has_lock_file = stack.enter_context(lock_file_if_needed(self._path))
+            has_lock_file = stack.enter_context(lock_file_if_needed(self.path))
             options = f"mode={'rwc' if write else 'rw'}{'&vfs=unix-none' if has_lock_file else ''}"
-            address = f"{self._path.absolute().as_uri()}?{options}"
+            address = f"{self.path.absolute().as_uri()}?{options}"
             self._db = sqlite3.connect(address, uri=True, timeout=1.0, isolation_level=None)
             stack.callback(self._db.close)
             self._db.execute("PRAGMA trusted_schema = OFF")
@@ -68,8 +74,7 @@ class Store:
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         try:
-            if not self._is_new:
-                self._commit()
+            self.commit()
         except StoreError:
             if kind is None:
                 raise
@@ -92,7 +97,7 @@ class Store:
                 sqlite3.SQLITE_FULL: "cannot be used, because its disk is full; make room",
                 sqlite3.SQLITE_IOERR: f"cannot be read or locked there ({error}); copy it to another disk",
             }.get(getattr(error, "sqlite_errorcode", 0) & 0xFF, damaged)
-            raise InputError(f"the store {self._path} {cause}") from None
+            raise InputError(f"the store {self.path} {cause}") from None
 
     def _check_format(self) -> bool:
         """Whether the file is still empty."""
@@ -103,11 +108,11 @@ class Store:
             return True
         if application != _APPLICATION_ID:
             raise InputError(
-                f"{self._path} is a database of another program, not a store; choose another file"
+                f"{self.path} is a database of another program, not a store; choose another file"
             )
         if version > FORMAT:
             raise InputError(
-                f"the store {self._path} has the newer format {version}, not {FORMAT}; upgrade fenicsuq"
+                f"the store {self.path} has the newer format {version}, not {FORMAT}; upgrade fenicsuq"
             )
         # Views and triggers are code, so a file with any is not read.
         if version < 1 or schema != _SCHEMA or self._one("PRAGMA quick_check") != ("ok",):
@@ -125,72 +130,64 @@ class Store:
 
     def load(self, kept_bytes: float) -> Run:
         if self._is_new:
-            raise InputError(f"the store {self._path} is empty; start a run with it first")
+            raise InputError(f"the store {self.path} is empty; start a run with it first")
         with self._refusing():
             run = run_format.decode(self._state(), kept_bytes)
-            for block in self._blocks(run):
+            for block in self.blocks(run):
                 run.samples.add(block)
         return run
 
     def settings(self) -> Settings | None:
-        """Those of its run, or None if it is still empty."""
+        """Those of its run, or None if that has not begun."""
         with self._refusing():
-            return None if self._is_new else run_format.decode(self._state(), 0).settings
+            run = None if self._is_new else run_format.decode(self._state(), 0)
+        return run.settings if run and run.terms else None
 
     def analysis(self) -> str | None:
         """The `Simulator.analysis` of its run, or None if it is still empty."""
         with self._refusing():
             return None if self._is_new else self._state()["model"].get("analysis", "")
 
-    def resume(
-        self, run: Run, model: Simulator, solve: Callable[[Sequence[Block]], list[Block]]
-    ) -> list[str]:
-        """Give a new run the stored plan and samples, if they are its own. Returns notes for its result.
-
-        `solve` computes stored batches again, which is needed where fingerprints cannot be compared.
-        """
+    def claim(self, model: Simulator) -> None:
+        """Refuse the store if its fingerprint is another model's. What is saved from now on is this one's."""
         self._fingerprint, self._index_fingerprint = model.fingerprint(), model.index_fingerprint
+        if not self._is_new:
+            with self._refusing():
+                state = self._state()
+                parts = f"the forms, mesh, fields or parameters of its {state['model']['name']!r} differ"
+                self._compare(state, state["fingerprint"], self._fingerprint, parts)
+
+    def resume(self, run: Run, model: Simulator) -> None:
+        """Give a new run the stored plan and samples, if they are its own."""
+        self.claim(model)
         if self._is_new:
-            return []
+            return
         with self._refusing():
             state = self._state()
-            python = state["environment"]["python"]
-
-            def compare(stored: str, present: str, difference: str) -> bool:
-                is_same_python = python == run.environment["python"]
-                found = likeness(
-                    stored, present, is_portable=state.get("portable"), is_same_python=is_same_python
-                )
-                if found is Likeness.OTHER:
-                    raise self._foreign(difference)
-                return found is Likeness.SAME
-
-            parts = f"the forms, mesh, fields or parameters of its {state['model']['name']!r} differ"
-            is_sure = compare(state["fingerprint"], self._fingerprint, parts)
-            stored = run_format.decode(state, 0)
+            if not (stored := run_format.decode(state, 0)).terms:  # It holds a pilot alone.
+                return
             self._require_same_run(stored, run)
             for index, then in state["index_fingerprints"]:
-                parts = f"its mesh, degree or problem on index {tuple(index)} differs"
-                is_sure &= compare(then, self._index_fingerprint(tuple(index)), parts)
+                parts = f"its mesh, degree or problem on {places([index])} differs"
+                self._compare(state, then, self._index_fingerprint(tuple(index)), parts)
             run.plan, run.terms, run.findings = stored.plan, stored.terms, stored.findings
-            for block in self._blocks(run):
-                run.samples.add(block)
-            if is_sure:
-                return []
-            blocks = witnesses(self._blocks(run))
-        doubt = f"was written under Python {python}, and its fingerprint of the code cannot be compared"
-        if not are_reproduced(blocks, solve):
-            raise self._foreign(f"it {doubt}, and its samples come out differently when solved again")
-        count = sum(block.stop - block.start for block in blocks)
-        return [
-            f"The store {doubt}. It was resumed because {count:,} of its samples, from every level, "
-            "were solved again and agree to six digits. A change of the model that leaves those samples "
-            "alone would have gone unnoticed."
-        ]
+        for block in self.blocks(run):
+            run.samples.add(block)
 
-    def _foreign(self, difference: str) -> InputError:
+    def _compare(self, state: dict[str, Any], stored: str, present: str, difference: str) -> None:
+        python = state["environment"]["python"]
+        is_same_python = python == platform.python_version()
+        found = likeness(stored, present, is_portable=state.get("portable"), is_same_python=is_same_python)
+        if found is Likeness.OTHER:
+            raise self.refusal(difference)
+        if found is Likeness.UNKNOWN:
+            self.doubt = (
+                f"was written under Python {python}, and its fingerprint of the code cannot be compared"
+            )
+
+    def refusal(self, difference: str) -> InputError:
         return InputError(
-            f"the store {self._path} belongs to another model: {difference}; "
+            f"the store {self.path} belongs to another model: {difference}; "
             "undo the change, or choose a new file"
         )
 
@@ -198,20 +195,37 @@ class Store:
         for name in _SAME_ON_RESUME:
             if (then := getattr(stored.settings, name)) != (now := getattr(run.settings, name)):
                 raise InputError(
-                    f"the store {self._path} has {name} {then}, not {now}; use the same, or a new file"
+                    f"the store {self.path} has {name} {then}, not {now}; use the same, or a new file"
                 )
         used, limit = [term.finest for term in stored.terms], run.model.max_index
         if not all(len(index) == len(limit) and is_within(index, limit) for index in used):
-            raise InputError(f"the store {self._path} was made with more levels; use as many, or a new file")
+            raise InputError(f"the store {self.path} was made with more levels; use as many, or a new file")
 
-    def _blocks(self, run: Run) -> Iterator[Block]:
+    def blocks(self, run: Run) -> Iterator[Block]:
+        """The samples of the run."""
         terms = {_key(term): term for term in run.terms}
-        query = "SELECT indices, start, samples, seconds, outputs, checksum FROM batches ORDER BY rowid"
-        for indices, start, count, seconds, outputs, checksum in self._db.execute(query):
-            if _checksum(indices, start, count, outputs) != checksum:
+        with self._refusing():
+            for key, *row in self._rows(of_pilot=False):
+                yield _block(terms[key], *row)
+
+    def pilot_blocks(self, pilot: str, term: Term) -> list[Block]:
+        """What earlier calls have solved of the request of a pilot that has this digest."""
+        with self._refusing():
+            if self._pilot_rows is None:
+                self._pilot_rows = defaultdict(list)
+                for key, *row in () if self._is_new else self._rows(of_pilot=True):
+                    self._pilot_rows[key].append(row)
+            return [_block(term, *row) for row in self._pilot_rows.get(_key(term, pilot), ())]
+
+    def _rows(self, *, of_pilot: bool) -> Iterator[list[Any]]:
+        query = (
+            "SELECT indices, start, samples, seconds, outputs, checksum FROM batches "
+            "WHERE (indices LIKE '{\"pilot\"%') = ? ORDER BY rowid"
+        )
+        for key, start, count, seconds, outputs, checksum in self._db.execute(query, (of_pilot,)):
+            if _checksum(key, start, count, outputs) != checksum:
                 raise ValueError("a batch of samples fails its checksum")
-            values = np.frombuffer(outputs, dtype="<f8").reshape(len(terms[indices].indices), count, -1)
-            yield Block(terms[indices], start, values, seconds)
+            yield [key, start, count, seconds, outputs]
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -223,7 +237,7 @@ class Store:
             with suppress(sqlite3.Error):
                 self._db.rollback()
             raise StoreError(
-                f"cannot write to the store {self._path} ({error}); the disk may be full. The earlier "
+                f"cannot write to the store {self.path} ({error}); the disk may be full. The earlier "
                 "samples are intact: make room, and the same command resumes"
             ) from None
 
@@ -238,25 +252,25 @@ class Store:
         with self._writing():
             if self._is_new:
                 self._db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-                self._db.execute("PRAGMA user_version = 1")
                 for table in _SCHEMA:
                     self._db.execute(table)
                 self._is_new = False
-            if any(term.is_probe for term in run.plan.counts):
-                self._db.execute(f"PRAGMA user_version = {FORMAT}")
+            self._db.execute(f"PRAGMA user_version = {FORMAT}")
             self._db.execute("DELETE FROM run")
             self._db.execute("INSERT INTO run VALUES (?, ?)", (text, zlib.crc32(text.encode())))
 
-    def add(self, block: Block) -> None:
-        place = _key(block.term), block.start, block.stop - block.start
+    def add(self, block: Block, pilot: str = "") -> None:
+        place = _key(block.term, pilot), block.start, block.stop - block.start
         outputs = block.values.astype("<f8", copy=False).tobytes()
         with self._writing():
             row = (*place, block.seconds, outputs, _checksum(*place, outputs))
             self._db.execute("INSERT INTO batches VALUES (?, ?, ?, ?, ?, ?)", row)
         if time.perf_counter() >= self._commit_due:
-            self._commit()
+            self.commit()
 
-    def _commit(self) -> None:
+    def commit(self) -> None:
+        if self._is_new:
+            return
         started = time.perf_counter()
         with self._writing():
             self._db.execute("COMMIT")
@@ -264,8 +278,14 @@ class Store:
         self._commit_due = now + min(_WORK_PER_COMMIT * (now - started), _LONGEST_UNCOMMITTED_SECONDS)
 
 
-def _key(term: Term) -> str:
+def _key(term: Term, pilot: str = "") -> str:
+    if pilot:
+        return json.dumps({"pilot": pilot, "indices": term.indices})
     return json.dumps({"indices": term.indices, "probe": term.probe} if term.is_probe else term.indices)
+
+
+def _block(term: Term, start: int, count: int, seconds: float, outputs: bytes) -> Block:
+    return Block(term, start, np.frombuffer(outputs, "<f8").reshape(len(term.indices), count, -1), seconds)
 
 
 def _checksum(indices: str, start: int, samples: int, outputs: bytes) -> int:

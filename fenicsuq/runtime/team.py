@@ -3,15 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
-from fenicsuq.estimators.run import Run
 from fenicsuq.estimators.samples import Block
-from fenicsuq.runtime.evaluation import Evaluator, Task
+from fenicsuq.runtime.tasks import Evaluator, Task
 
 
 class Team(Protocol):
-    size: int
-
-    def run(self, lead: Callable[[], Run]) -> Run:
+    def run[T](self, lead: Callable[[], T]) -> T:
         """Call `lead` on the leader while the others serve it. All get its result, or its exception."""
 
     def compute(
@@ -27,12 +24,10 @@ class Team(Protocol):
 class Solo:
     """A team of one, which needs no MPI."""
 
-    size = 1
-
     def __init__(self, evaluate: Evaluator):
         self._evaluate = evaluate
 
-    def run(self, lead: Callable[[], Run]) -> Run:
+    def run[T](self, lead: Callable[[], T]) -> T:
         return lead()
 
     def compute(

@@ -4,9 +4,9 @@ from collections import deque
 from collections.abc import Callable, Sequence
 
 from fenicsuq.estimators.samples import Block
-from fenicsuq.runtime.evaluation import Task
-from fenicsuq.runtime.orders import End, FormGroups, Recall, Report, Work
+from fenicsuq.runtime.orders import Assignment, End, FormGroups, Recall, Report
 from fenicsuq.runtime.rank import Rank, form_groups, portable
+from fenicsuq.runtime.tasks import Task
 
 
 class Worker:
@@ -30,7 +30,7 @@ class Worker:
     def _has_orders(self) -> bool:
         for _, order in self._rank.mail.receive():
             match order:
-                case Work(tasks, group_size):
+                case Assignment(tasks, group_size):
                     self._queue += tasks
                     self._group_size = group_size
                 case Recall(keep):

@@ -186,9 +186,10 @@ def test_a_store_resumes_without_a_second_pilot(name, tmp_path):
 
     model = fq.FunctionModel(Counting(), problem.inputs, 8)
     first = fq.probability(model, problem.limit, rtol=0.4, store=store)
+    solved = sum(solves)
     solves.clear()
     again, loaded = fq.probability(model, problem.limit, rtol=0.4, store=store), fq.load(store)
-    assert sum(solves) < 20
+    assert sum(solves) < 0.05 * solved
     for result in (again, loaded):
         assert (result.value, result.error, result.converged) == (first.value, first.error, True)
         assert np.array_equal(result.design_point, first.design_point)
@@ -223,7 +224,7 @@ def test_limits_on_time_and_samples():
         ({"above": 1, "rtol": 5}, "below 1"),
         ({"above": 1, "output": None}, r"2 outputs \(sag, stress\)"),
         ({"above": 1, "output": "stres"}, "did you mean 'stress'"),
-        ({"above": 1, "method": "mimc"}, "method"),
+        ({"above": 1, "method": "mimcc"}, "method"),
         ({"above": 1, "skip_failures": True}, "unknown option"),
         ({"above": 1, "index": 1}, "no index"),
         ({"above": 1, "store": "no/such/folder.db"}, "no folder"),

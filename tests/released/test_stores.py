@@ -1,7 +1,8 @@
-"""The first release writes stores, and today's code resumes them."""
+"""The releases write stores, and today's code resumes them."""
 
 import json
 import os
+import shutil
 import sqlite3
 import subprocess
 import sys
@@ -16,7 +17,7 @@ import fenicsuq as fq
 
 pytestmark = pytest.mark.slow
 
-RELEASE = "37ba6a9"
+RELEASE, SECOND_RELEASE = "37ba6a9", "a167020"
 PROGRAM = Path(__file__).with_name("stored_models.py")
 MODELS = [
     *("linear", "function_as_output", "nonlinear", "own_loop", "plastic", "spde", "agglomerated"),
@@ -24,23 +25,32 @@ MODELS = [
 ]
 
 
+def unpacked(commit, folder):
+    try:
+        archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True)
+    except (OSError, subprocess.CalledProcessError):
+        pytest.skip(f"the released commit {commit} is not at hand: this needs git and the full history")
+    folder.mkdir(exist_ok=True)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    return folder
+
+
 @pytest.fixture(scope="module")
 def released(tmp_path_factory):
-    """The folder from which the release is imported."""
-    folder = tmp_path_factory.mktemp("released")
-    try:
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True)
-    except (OSError, subprocess.CalledProcessError):
-        pytest.skip(f"the released commit {RELEASE} is not at hand: this needs git and the full history")
-    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-    return folder / "src"
+    """The folder from which the first release is imported."""
+    return unpacked(RELEASE, tmp_path_factory.mktemp("released")) / "src"
 
 
-def run(package, store, samples, name, python=sys.executable, status=0, **variables):
+@pytest.fixture(scope="module")
+def second_release(tmp_path_factory):
+    return unpacked(SECOND_RELEASE, tmp_path_factory.mktemp("released") / "second")
+
+
+def run(package, store, samples, name, python=sys.executable, status=0, program=PROGRAM, **variables):
     environment = {**os.environ, "PYTHONPATH": str(package), **variables}
     if package != ROOT:  # What one version has cached must not hide a change in the other.
         environment["FENICSUQ_CACHE"] = str(package.parent / "cache")
-    command = [python, PROGRAM, store, str(samples), name]
+    command = [python, program, store, str(samples), name]
     done = subprocess.run(command, cwd=store.parent, env=environment, capture_output=True, text=True)
     assert done.returncode == status, done.stderr
     if status:
@@ -84,6 +94,25 @@ def test_a_released_store_resumes_to_the_result_of_a_fresh_run(name, released, t
         np.testing.assert_allclose(values, theirs[key], rtol=1e-9, err_msg=str(key))
     np.testing.assert_allclose(fq.load(resumed).mean, fq.load(fresh).mean, rtol=1e-10)
     assert notes[0] == notes[1]
+
+
+@pytest.mark.parametrize("name", ["lines", "named method", "subsets", "sensitivity", "control variate"])
+def test_a_store_of_format_2_opens_and_goes_on_as_its_release_would(name, second_release, tmp_path):
+    ours, theirs, program = (
+        tmp_path / "ours.db",
+        tmp_path / "theirs.db",
+        PROGRAM.with_name("stored_analyses.py"),
+    )
+    first = run(second_release, theirs, 0.3, name, program=program)
+    shutil.copy(theirs, ours)
+    assert run(ROOT, ours, 0, name, program=program)["figures"] == pytest.approx(first["figures"], rel=1e-9)
+    stored = batches(ours)
+    today, then = (
+        run(package, store, 0.1, name, program=program)
+        for package, store in ((ROOT, ours), (second_release, theirs))
+    )
+    assert batches(ours)[: len(stored)] == stored
+    assert today["converged"] and today["figures"] == pytest.approx(then["figures"], rel=1e-6)
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ from fenicsuq.estimators.samples import Block
 from fenicsuq.estimators.terms import Term
 from fenicsuq.model import simulator_of
 from fenicsuq.runtime.dealer import Dealer, Pace
-from fenicsuq.runtime.evaluation import Task, split
+from fenicsuq.runtime.tasks import Task, split
 
 
 def play(tasks, seconds, ranks, leader_computes):
@@ -56,11 +56,11 @@ def test_a_round_takes_little_longer_than_its_work_shared_evenly(ranks, leader_c
 
 def test_what_is_missing_of_a_long_round_is_cut_as_it_was():
     model, term = simulator_of(fq.FunctionModel(lambda index, xi: xi, 1, batch_size=4)), Term.plain((0,))
-    tasks = list(split(model, term, range(7, 100_000), 100_000, False))
+    tasks = list(split(model, term, range(7, 100_000), 100_000))
     assert [sample for task in tasks for sample in task.samples] == list(range(7, 100_000))
     assert len(tasks) < 100_000 / 4 / 7
     gap = range(tasks[1000].samples.start, tasks[2500].samples.start)
-    assert list(split(model, term, gap, 100_000, False)) == tasks[1000:2500]
+    assert list(split(model, term, gap, 100_000)) == tasks[1000:2500]
 
 
 def test_a_task_of_several_batches_keeps_the_batch_size_and_the_failures(tmp_path):

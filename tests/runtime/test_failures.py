@@ -23,7 +23,7 @@ def test_a_failing_sample_stops_the_run_and_can_be_replayed(method, how, cause):
     with pytest.raises(fq.SampleError, match=cause) as caught:
         fq.estimate(failing(how, from_level=1), 1e-2, method=method, seed=3)
     error = caught.value
-    assert f"sample {error.sample} on index {error.index}" in str(error)
+    assert f"sample {error.sample} on level {error.index[0]}" in str(error)
     assert error.inputs[0] > 1.5
     call = str(error).split("Replay it with ")[1].splitlines()[0]
     replayed = eval(call, {"fenicsuq": fq, "model": failing(how, above=np.inf)})
@@ -55,7 +55,7 @@ def test_a_failing_sample_of_the_diagonal_can_be_replayed():
     ],
 )
 def test_a_wrong_shape_or_type_is_named(f):
-    with pytest.raises(fq.SampleError, match=r"sample \d+ on index .* (shape|outputs|real numbers)"):
+    with pytest.raises(fq.SampleError, match=r"sample \d+ on level .* (shape|outputs|real numbers)"):
         fq.estimate(fq.FunctionModel(f, 3, (2,)), 1e-2)
 
 

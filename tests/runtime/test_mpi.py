@@ -42,7 +42,7 @@ def test_an_exception_on_one_rank_ends_the_run_with_its_traceback(failing, naps)
     variables = environment(TOY_FAILING_RANK=failing, TOY_NAPS=naps)
     stderr = run_cli("run", TOY, "--tol", 1e-3, ranks=2, status=1, timeout=120, env=variables).stderr
     assert 'raise ZeroDivisionError("the toy broke")' in stderr
-    assert "on index" in stderr
+    assert "on level" in stderr
 
 
 def test_dolfinx_can_be_first_used_on_one_rank():

@@ -39,15 +39,16 @@ def essence(result):
 
 
 @pytest.mark.parametrize("method", ["qmc", "mlmc", "mlqmc", "adaptive-miqmc"])
-def test_the_same_call_solves_nothing_and_a_tighter_one_nothing_twice(method, store):
+def test_the_same_call_solves_only_a_few_samples_again_and_so_does_a_tighter_one(method, store):
     log = []
     first = fq.estimate(logging_model(log), 1e-2, method=method, store=store)
     solved = len(log)
     assert essence(first) == essence(fq.estimate(logging_model([]), 1e-2, method=method))
     assert essence(first) == essence(fq.estimate(logging_model(log), 1e-2, method=method, store=store))
-    assert len(log) == solved
+    checks = len(log) - solved
+    assert len(set(log)) == solved and 0 < checks < 0.1 * solved
     assert fq.estimate(logging_model(log), 2e-3, method=method, store=store).converged
-    assert len(set(log)) == len(log) > solved
+    assert len(set(log)) == len(log) - 2 * checks > solved
 
 
 def test_a_finer_level_can_be_added_to_a_stored_run(store):
@@ -122,7 +123,7 @@ def sql(statement):
 @pytest.mark.parametrize(
     ("spoil", "cause"),
     [
-        (sql("PRAGMA user_version = 3"), "newer format"),
+        (sql("PRAGMA user_version = 4"), "newer format"),
         (sql("PRAGMA application_id = 7"), "another program"),
         (sql("UPDATE batches SET outputs = zeroblob(length(outputs)) WHERE rowid = 2"), "damaged"),
         (sql("UPDATE run SET state = replace(state, 'mlqmc', 'mlmc')"), "damaged"),

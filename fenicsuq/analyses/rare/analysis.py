@@ -2,9 +2,9 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Unpack
 
-from fenicsuq.analyses.crew import CutShort
 from fenicsuq.analyses.rare.pilot import make_plan
 from fenicsuq.analyses.rare.plan import ProbabilityPlan, Question
 from fenicsuq.analyses.rare.result import ROOT_ERROR, Probability, ProbabilityAnswer
@@ -13,9 +13,10 @@ from fenicsuq.analyses.rare.subset_simulation import LEAST_PROBABILITY
 from fenicsuq.analyses.study import Options, Study
 from fenicsuq.errors import InputError, require_finite
 from fenicsuq.model import Model
+from fenicsuq.notes import remark
 
-_SHARE_BESIDE_INTERPOLATION = 0.9
-_LEAST_RTOL = 5e-4
+_SHARE_BESIDE_INTERPOLATION = 0.9  # of the tolerance, where a limit is interpolated between three
+_LEAST_RTOL = 5e-4  # just above what the roots along the lines may leave
 
 
 def probability(
@@ -48,41 +49,33 @@ def probability(
         tol: an absolute error that will also do. Of the two tolerances, the looser counts.
         count_failed_solves: a sample whose solve fails is a failure of the structure, as where it collapses.
             Otherwise such a sample raises a `SampleError`.
-        options: as for `estimate`: `index`, `method`, `points`, `shifts`, `growth`, `warmup`, `cost`,
-            `max_seconds`, `max_samples`, `store`, `comm`, `ranks_per_sample` and `progress`.
+        options: as for `estimate`: `index`, `method`, `points`, `index_set`, `shifts`, `growth`,
+            `continuation`, `warmup`, `cost`, `max_seconds`, `max_samples`, `control_variate`, `store`,
+            `comm`, `ranks_per_sample` and `progress`.
     """
     question = _question(above, below, above_with, below_with, bool(count_failed_solves))
     study = Study(model, output, seed, tol, rtol, **options)
     if rtol is not None and not _LEAST_RTOL <= rtol < 1:
         raise InputError(f"rtol must be at least {_LEAST_RTOL:g} and below 1, such as 0.1, not {rtol:g}")
-    plan = study.stored(
-        ProbabilityPlan, lambda stored: (stored.subject, stored.question) == (study.subject, question)
-    )
-    try:
-        plan = plan or study.crew.lead(lambda: make_plan(study, question))
-    except CutShort as cause:
-        return Probability(
-            ProbabilityAnswer(
-                model.name, ProbabilityPlan(study.subject, question), None, study.seconds, str(cause)
-            )
-        )
-    plan, run, sampling = replace(plan, tol=tol, rtol=rtol), None, plan.sampling
-    if sampling is None and options.get("store") is not None:
-        plan = replace(plan, notes=[*plan.notes, "No samples were needed, so no store was written."])
-    if sampling is not None:
+    with study:
+        asked = ProbabilityPlan(subject=study.subject, question=question)
+        plan = study.settle(asked, partial(make_plan, study, asked))
+        if (sampling := plan.sampling) is None:
+            return Probability(ProbabilityAnswer(plan, study.without_samples(plan)))
         share = 1.0 if question.probability is None else _SHARE_BESIDE_INTERPOLATION
         aims = tol and share * tol, rtol and share * math.sqrt(rtol**2 - ROOT_ERROR**2)
-        parts = study.model, study.column, study.top, plan, sampling
+        # The pilot has aligned the levels along the diagonal, so other indices fail at very different rates.
+        method = options.get("method") or "mlqmc"
         if sampling.lines:
-            run = study.run(LineSampler(*parts, sampling.lines), *aims)
-        elif sampling.stages:
-            method = (options.get("method") or "mlmc").replace("qmc", "mc")
-            run = study.run(SubsetSampler(*parts, sampling.stages), *aims, method=method, points="random")
-            if "qmc" in (options.get("method") or "") or options.keys() & {"points", "shifts", "growth"}:
-                plan = replace(
-                    plan, notes=[*plan.notes, "Subset simulation takes random points, and no QMC rule."]
-                )
-    return Probability(ProbabilityAnswer(model.name, plan, run, study.seconds))
+            run = study.run(LineSampler(study, plan, sampling, sampling.lines), *aims, method=method)
+        else:
+            assert sampling.stages is not None
+            sampler = SubsetSampler(study, plan, sampling, sampling.stages)
+            run = study.run(sampler, *aims, method=method.replace("qmc", "mc"), points="random")
+            if "qmc" in (options.get("method") or "") or options.get("points") not in (None, "random"):
+                note = remark("random-points", "Subset simulation takes random points, and no QMC rule.")
+                plan = replace(plan, notes=[*plan.notes, note])
+    return Probability(ProbabilityAnswer(plan, run))
 
 
 def _question(

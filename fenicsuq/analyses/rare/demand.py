@@ -8,9 +8,11 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr
 
-from fenicsuq.analyses.solves import attempt, columns_within, failure, seeded_noise
+from fenicsuq.analyses.noise import noise_grids
+from fenicsuq.failed_solves import failure
 from fenicsuq.model import Array, Batch, Columns, Comm, Index, Simulator
 from fenicsuq.sampling.inputs import NormalInputs, from_uniform
+from fenicsuq.wrapper import columns_within, seeded_noise
 
 type NoiseGrids = Sequence[tuple[int, Sequence[int]]]
 """The stream and the shape of each white noise that is treated as further inputs."""
@@ -82,19 +84,12 @@ class Demand:
 
     def with_noise_of(self, indices: Sequence[Index]) -> "Demand":
         """With the noise of the last of these indices for which it fits, as further inputs."""
-        grids: dict[int, Sequence[int]] = {}
         for index in reversed(indices):
-            grids.clear()
-            listening = Batch(np.zeros((1, self.model.dimension(index))), coarse_noise=partial(_note, grids))
-            attempt(self.model, 0, [index], listening)
-            if sum(map(math.prod, grids.values())) <= _MOST_NOISE_INPUTS:
-                return replace(self, noise_grids=sorted(grids.items()))
+            grids = noise_grids(self.model, index)
+            if sum(math.prod(shape) for _, shape in grids) <= _MOST_NOISE_INPUTS:
+                return replace(self, noise_grids=grids)
         return replace(self, noise_grids=())
 
 
 def _on_stream(grids: dict[int, Array], stream: int, shape: tuple[int, ...]) -> Array | None:
     return grids.get(stream)
-
-
-def _note(grids: dict[int, Sequence[int]], stream: int, shape: tuple[int, ...]) -> None:
-    grids[stream] = shape

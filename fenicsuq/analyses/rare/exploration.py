@@ -5,18 +5,19 @@ from functools import partial
 
 import numpy as np
 
-from fenicsuq.analyses.pilot_level import diagonal, first_level
+from fenicsuq.analyses.noise import noisy_groups
+from fenicsuq.analyses.pilot_level import first_level
 from fenicsuq.analyses.rare.alignment import Alignment, align
 from fenicsuq.analyses.rare.demand import Demand
 from fenicsuq.analyses.rare.lines import ImportantDirections
 from fenicsuq.analyses.rare.plan import Question
 from fenicsuq.analyses.rare.search import LineTrial, Search
 from fenicsuq.analyses.rare.subset_simulation import Output, Population, Score, SubsetSimulation
-from fenicsuq.analyses.solves import noisy_groups
-from fenicsuq.analyses.study import Study
 from fenicsuq.errors import InputError
 from fenicsuq.model import Index
 from fenicsuq.notes import places
+from fenicsuq.runtime.pilot import Pilot
+from fenicsuq.wrapper import diagonal
 
 _MOST_ROUNDS = 6  # a limit that still moves after so many will not settle
 _SHARE_OF_ALIGNING = 0.02  # of the pilot's cost, on each finer level
@@ -32,13 +33,15 @@ class Exploration:
 
     search: Search
 
-    def __init__(self, study: Study, question: Question, level: int, limit: float, rng: np.random.Generator):
-        self._model, self._crew, self._question, self._rng = study.model, study.crew, question, rng
-        self._all_levels = diagonal(study.top)
-        self.pilot_index, self.first_level = self._all_levels[level], first_level(level, study.top)
-        self.has_noise = bool(noisy_groups(study.model))
+    def __init__(
+        self, pilot: Pilot, top: Index, question: Question, level: int, limit: float, rng: np.random.Generator
+    ):
+        self._model, self._pilot, self._question, self._rng = pilot.model, pilot, question, rng
+        self._all_levels = diagonal(top)
+        self.pilot_index, self.first_level = self._all_levels[level], first_level(level, top)
+        self.has_noise = bool(noisy_groups(pilot.model))
         self.demand = Demand(
-            study.model, question.sign, question.counts_failed_solves, study.crew.solve, self.pilot_index
+            pilot.model, question.sign, question.counts_failed_solves, pilot.solve, self.pilot_index
         )
         if self.has_noise:
             self.demand = self.demand.with_noise_of(self._all_levels[: level + 1])
@@ -82,7 +85,7 @@ class Exploration:
         return lambda points: self.on(index)([index], points, is_trial=True)[0] - limit
 
     def _simulate(self, score: Score) -> SubsetSimulation:
-        self._crew.activity = f"subset simulation on {places([self.pilot_index])}"
+        self._pilot.activity = f"subset simulation on {places([self.pilot_index])}"
         subsets = SubsetSimulation(
             lambda points: self.demand([self.pilot_index], points)[0], self.demand.dimension, self._rng, score
         )
@@ -122,8 +125,8 @@ class Exploration:
 
     def _align(self) -> None:
         """This may move the limit."""
-        self._crew.activity = "comparing the levels where the structure fails"
-        levels, budget = self._all_levels[self.first_level :], _SHARE_OF_ALIGNING * self._crew.cost
+        self._pilot.activity = "comparing the levels where the structure fails"
+        levels, budget = self._all_levels[self.first_level :], _SHARE_OF_ALIGNING * self._pilot.cost
         compare = partial(align, self.demand, levels, budget=budget, rng=self._rng)
         failing, self.decay = self.failing, self.subsets.decay(self.limit)
         if not len(failing.points):
@@ -141,7 +144,7 @@ class Exploration:
 
     def _search(self) -> None:
         """This may move a limit that is sought, if the first subset simulation has missed a way to fail."""
-        self._crew.activity = "searching for ways to fail"
+        self._pilot.activity = "searching for ways to fail"
         self.search = search = Search(self.excess(self.pilot_index, 0.0), self.limit, self.subsets, self._rng)
         self.weights, known = search.explain_population(self.subsets), len(search.modes)
         self.unsolved_wide_samples = search.explain_wide_samples()
@@ -166,8 +169,8 @@ class Exploration:
 
     def lacks_a_mode(self) -> bool:
         """Whether the pilot level lacks a way to fail that the finest affordable level has."""
-        self._crew.activity = "searching a finer level for other ways to fail"
-        cost, budget, means = self._model.cost, self._crew.cost, self.alignment.means
+        self._pilot.activity = "searching a finer level for other ways to fail"
+        cost, budget, means = self._model.cost, self._pilot.cost, self.alignment.means
         last = max(max(self.aligned_levels[-1]), max(self.pilot_index) + _LEVELS_AHEAD)
         if not (finer := self._all_levels[max(self.pilot_index) + 1 : last + 1]):
             return False

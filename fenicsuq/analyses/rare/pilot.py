@@ -17,7 +17,9 @@ from fenicsuq.analyses.rare.subset_simulation import BOUND_OF_PLAIN_SAMPLES
 from fenicsuq.analyses.study import Study
 from fenicsuq.errors import InputError
 from fenicsuq.model import Array, Index, Simulator
+from fenicsuq.notes import Note, remark
 from fenicsuq.report.cell_maps import CellMaps
+from fenicsuq.runtime.pilot import Pilot
 
 _PILOT_MISFIT, _PILOT_STRETCH = 0.15, 1.3  # strict, since a small probability is steep in the output
 
@@ -30,19 +32,18 @@ _GRADIENTS_OF_A_CORRECTION = 3  # as a rule enough from the design point of a co
 _CORRECTED_COSINE = 0.97  # a correction that turns a direction further has found another mode
 
 
-def make_plan(study: Study, question: Question) -> ProbabilityPlan:
-    found = _explore(study, question)
-    plan = ProbabilityPlan(
-        study.subject, question, noise_grids=found.demand.noise_grids, notes=_failed_solves(found)
-    )
+def make_plan(study: Study, asked: ProbabilityPlan, pilot: Pilot) -> ProbabilityPlan:
+    question = asked.question
+    found = _explore(study, pilot, question)
+    plan = replace(asked, noise_grids=found.demand.noise_grids, notes=_failed_solves(found))
     if not len(found.failing.points):
-        return replace(plan, bound=_bound(found), cost=study.crew.cost)
+        return replace(plan, bound=_bound(found))
 
     bundle = lines_per_sample(_weights(found)) if found.search.is_complete else None
     limits, probability = _limits(found, question, is_sharp=bundle == 1)
     if bundle:
         kept = _notable_modes(found)
-        space, modes = _corrected(study, found, [found.search.modes[number] for number in kept])
+        space, modes = _corrected(pilot, found, [found.search.modes[number] for number in kept])
         lines, stages = LinePlan(ImportantDirections.of(modes), found.trial.places[kept], bundle), None
     else:
         space, modes, lines, stages = found.pilot_index, found.search.modes, None, _stage_plan(found)
@@ -59,19 +60,19 @@ def make_plan(study: Study, question: Question) -> ProbabilityPlan:
         lines=lines,
         stages=stages,
     )
-    study.crew.activity = "the most likely failure"
+    pilot.activity = "the most likely failure"
     failure = _with_picture(study.model, plan, _failure(found, space, modes, float(np.median(limits))))
     doubt = _doubt(found, has_lines=bool(bundle))
-    return replace(plan, sampling=sampling, failure=failure, cost=study.crew.cost, doubt=doubt)
+    return replace(plan, sampling=sampling, failure=failure, doubt=doubt)
 
 
-def _explore(study: Study, question: Question) -> Exploration:
+def _explore(study: Study, pilot: Pilot, question: Question) -> Exploration:
     """On the first level that is a good pilot level where the structure fails too."""
     rng = study.rng()
-    pilot = choose_pilot_level(study.crew, study.top, _PILOT_MISFIT, rng, _PILOT_STRETCH)
-    limit = _first_limit(pilot, question)
-    for level in range(pilot.level, max(study.top) + 1):
-        found = Exploration(study, question, level, limit, rng)
+    first = choose_pilot_level(pilot, study.top, _PILOT_MISFIT, rng, _PILOT_STRETCH)
+    limit = _first_limit(first, question)
+    for level in range(first.level, max(study.top) + 1):
+        found = Exploration(pilot, study.top, question, level, limit, rng)
         is_close = found.scatter < _WIDE_SCATTER or found.has_free_noise
         if found.is_settled and is_close and not found.lacks_a_mode():
             break
@@ -79,15 +80,15 @@ def _explore(study: Study, question: Question) -> Exploration:
     return found
 
 
-def _first_limit(pilot: PilotLevel, question: Question) -> float:
+def _first_limit(first: PilotLevel, question: Question) -> float:
     """As many standard deviations from the pilot level's mean as the user's is from a finer level's."""
     sign, limit = question.sign, question.limit
     if limit is None:
         return np.inf
-    if (pilot.means[0], pilot.stds[0]) == (pilot.means[-1], pilot.stds[-1]):
+    if (first.means[0], first.stds[0]) == (first.means[-1], first.stds[-1]):
         return limit
-    scale = pilot.stds[0] / pilot.stds[-1] if min(pilot.stds) > 0 else 1.0
-    return sign * pilot.means[0] + scale * (limit - sign * pilot.means[-1])
+    scale = first.stds[0] / first.stds[-1] if min(first.stds) > 0 else 1.0
+    return sign * first.means[0] + scale * (limit - sign * first.means[-1])
 
 
 def _weights(found: Exploration) -> Array:
@@ -98,11 +99,13 @@ def _weights(found: Exploration) -> Array:
     return found.weights * np.exp(found.scatter * normals + found.scatter**2 / 2)
 
 
-def _failed_solves(found: Exploration) -> list[str]:
+def _failed_solves(found: Exploration) -> list[Note]:
     if (unsolved := np.isinf(found.failing.outputs)).any():
-        return [f"In the pilot, {unsolved.mean():.0%} of the failures were solves that failed."]
+        words = "In the pilot, {share:.0%} of the failures were solves that failed."
+        return [remark("failed-solves-of-pilot", words, share=unsolved.mean())]
     if count := found.unsolved_wide_samples:
-        return [f"{count} trial solves failed, far out in the tails. The search took them for failures."]
+        words = "{count} trial solves failed, far out in the tails. The search took them for failures."
+        return [remark("failed-trial-solves", words, count=count)]
     return []
 
 
@@ -147,13 +150,13 @@ def _notable_modes(found: Exploration) -> np.ndarray:
     return np.flatnonzero(probabilities >= _NEGLIGIBLE_MODE * found.trial.probabilities.sum())
 
 
-def _corrected(study: Study, found: Exploration, modes: list[Mode]) -> tuple[Index, list[Mode]]:
+def _corrected(pilot: Pilot, found: Exploration, modes: list[Mode]) -> tuple[Index, list[Mode]]:
     """The modes on the finest level on which that costs less than half of the pilot so far."""
-    study.crew.activity = "correcting the design points on a finer level"
+    pilot.activity = "correcting the design points on a finer level"
 
     def is_affordable(index: Index) -> bool:
         solves = _GRADIENTS_OF_A_CORRECTION * len(modes) * found.on(index).dimension
-        return solves * study.model.cost(index) < study.crew.cost / 2
+        return solves * pilot.model.cost(index) < pilot.cost / 2
 
     aligned = zip(found.aligned_levels, found.alignment.means, strict=True)
     if not (

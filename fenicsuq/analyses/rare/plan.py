@@ -1,8 +1,6 @@
 """The question of a small probability, and what its pilot has settled. Limits are signed as the demand is."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -10,8 +8,8 @@ import numpy as np
 from fenicsuq.analyses.rare.demand import Demand, NoiseGrids
 from fenicsuq.analyses.rare.lines import ImportantDirections
 from fenicsuq.analyses.rare.subset_simulation import Score
-from fenicsuq.analyses.solves import attempt
-from fenicsuq.analyses.study import Subject
+from fenicsuq.analyses.record import Record
+from fenicsuq.failed_solves import OneOutput
 from fenicsuq.model import Array, Batch, Index, Simulator
 from fenicsuq.report.cell_maps import CellMaps
 
@@ -76,41 +74,42 @@ class Failure:
     fields: CellMaps | None = None
 
 
-@dataclass(frozen=True)
-class ProbabilityPlan:
+@dataclass(frozen=True, kw_only=True)
+class ProbabilityPlan(Record):
     KIND: ClassVar[str] = "probability"
 
-    subject: Subject
     question: Question
-    tol: float | None = None
-    rtol: float | None = None
     noise_grids: NoiseGrids = ()
     sampling: Sampling | None = None
     failure: Failure | None = None
     bound: float | None = None
     """In place of those two, if the limit was never reached."""
-    cost: float = 0.0
-    notes: Sequence[str] = ()
     doubt: str = ""
     """Why no run of this plan may be called converged."""
+
+    def asked(self) -> object:
+        return self.subject, self.question
 
     def failing_sample(self, model: Simulator, index: Index) -> Batch:
         """The inputs of `failure` for any index."""
         assert self.failure is not None
-        demand = Demand(model, 1.0, False, partial(attempt, model, 0), model.max_index, self.noise_grids)
+        demand = Demand(model, 1.0, False, OneOutput(model, 0), model.max_index, self.noise_grids)
         return demand.batch(index, demand.widened(self.failure.point[None], self.failure.level))
 
     @classmethod
     def restore(cls, values: dict) -> Self:
-        sampling, failure = _with_arrays(values["sampling"]), _with_arrays(values["failure"])
-        if lines := sampling["lines"] and _with_arrays(sampling["lines"]):
-            sampling["lines"] = LinePlan(ImportantDirections(**_with_arrays(lines.pop("important"))), **lines)
-        if stages := sampling["stages"] and _with_arrays(sampling["stages"]):
-            sampling["stages"] = StagePlan(Score(**_with_arrays(stages.pop("score"))), **stages)
-        failure["fields"] = failure["fields"] and CellMaps.restore(failure["fields"])
-        values.update(subject=Subject(**values["subject"]), question=Question(**values["question"]))
-        values.update(sampling=Sampling(**sampling), failure=Failure(**failure))
-        return cls(**values)
+        values["question"] = Question(**values["question"])
+        if values["sampling"]:
+            sampling, failure = _with_arrays(values["sampling"]), _with_arrays(values["failure"])
+            if lines := sampling["lines"] and _with_arrays(sampling["lines"]):
+                sampling["lines"] = LinePlan(
+                    ImportantDirections(**_with_arrays(lines.pop("important"))), **lines
+                )
+            if stages := sampling["stages"] and _with_arrays(sampling["stages"]):
+                sampling["stages"] = StagePlan(Score(**_with_arrays(stages.pop("score"))), **stages)
+            failure["fields"] = failure["fields"] and CellMaps.restore(failure["fields"])
+            values.update(sampling=Sampling(**sampling), failure=Failure(**failure))
+        return super().restore(values)
 
 
 def _with_arrays(values: dict) -> dict:

@@ -1,12 +1,12 @@
 """What `probability` returns."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from fenicsuq.analyses.outcome import Answer, Outcome
+from fenicsuq.analyses.answer import AnalysisResult, Answer
 from fenicsuq.analyses.rare.plan import Failure, ProbabilityPlan
 from fenicsuq.errors import InputError
 from fenicsuq.estimators.digits import plus_minus
@@ -26,13 +26,13 @@ _SHARE_OF_CURVATURE = 0.2
 """The error of a parabola through three limits, as a share of its distance from the straight line."""
 
 
-class ProbabilityAnswer(Answer):
-    def __init__(self, model: str, plan: ProbabilityPlan, run: Result | None, seconds: float, stop: str = ""):
-        self.model, self.subject, self.run, self.seconds = model, plan.subject, run, seconds
-        self.plan, self.pilot_cost, question = plan, plan.cost, plan.question
+class ProbabilityAnswer(Answer[ProbabilityPlan]):
+    def __init__(self, plan: ProbabilityPlan, run: Result):
+        super().__init__(plan, run)
+        question = plan.question
         self.value, self.error = (np.nan, np.inf) if plan.bound is None else (0.0, plan.bound)
         limit, limit_error = (np.nan, np.inf) if question.limit is None else (question.limit, 0.0)
-        if run and run.indices and plan.sampling:
+        if run.indices and plan.sampling:
             if question.probability is None:
                 self.value, self.error = float(np.clip(run.mean, 0, 1)), float(run.rmse)
                 self.error = float(np.hypot(self.error, ROOT_ERROR * self.value))
@@ -43,23 +43,21 @@ class ProbabilityAnswer(Answer):
                 )
         self.limit = Estimate(question.sign * limit + 0.0, limit_error)
         tolerance = max(plan.tol or 0.0, (plan.rtol or 0.0) * self.value)
-        is_sound = not plan.doubt and (run.converged and self.value > 0 if run else plan.bound is not None)
+        is_sound = not plan.doubt and (plan.bound is not None or (run.converged and self.value > 0))
         self.converged = bool(is_sound and self.error <= tolerance * (1 + 1e-9))
-        self.message = self._verdict(f"the error is {self.error:.2e}, the tolerance {tolerance:.2e}", stop)
+        self.message = self._verdict(f"the error is {self.error:.2e}, the tolerance {tolerance:.2e}")
 
-    def _verdict(self, figures: str, stop: str) -> str:
+    def _verdict(self, figures: str) -> str:
         plan, run = self.plan, self.run
         if plan.bound is not None:
             verdict = "Converged" if self.converged else "No estimate"
             return f"{verdict}: the limit was never reached. The probability is below about {plan.bound:.0e}."
-        if run is None:
-            return f"No estimate: {stop} during the pilot."
         if self.converged:
             return f"Converged: {figures}."
         if plan.doubt:
             return f"Not converged: {plan.doubt}."
         if not run.converged:
-            return run.message
+            return self.shortfall
         if plan.question.probability is not None:
             return f"Not converged: {figures}. To check this limit, ask for its probability."
         return "Not converged: the pilot found failures, but no sample did; raise warmup."
@@ -80,7 +78,7 @@ class ProbabilityAnswer(Answer):
         return len(sampling.lines.places) if sampling and sampling.lines else 0
 
     def headline(self) -> tuple[str, str]:
-        question, output = self.plan.question, self.subject.output
+        question, output = self.plan.question, self.plan.subject.output
         side = "above" if question.sign > 0 else "below"
         if question.probability is not None:
             return f"The limit that {output} is {side} with probability {self.value:g}", plus_minus(
@@ -117,9 +115,6 @@ class ProbabilityAnswer(Answer):
                 self.picture(),
             )
 
-    def own_notes(self) -> Sequence[str]:
-        return self.plan.notes
-
 
 def _inverted(
     limits: Array, probabilities: Array, errors: Array, wanted: float
@@ -139,7 +134,7 @@ def _inverted(
     return float(limits[1] + limit), float(error / density), float(error)
 
 
-class Probability(Outcome[ProbabilityAnswer]):
+class Probability(AnalysisResult[ProbabilityAnswer]):
     """A probability of failure, and the limit that it belongs to."""
 
     @property

@@ -13,10 +13,10 @@ from fenicsuq.analyses.rare.lines import Lines
 from fenicsuq.analyses.rare.plan import LinePlan, ProbabilityPlan, Sampling, StagePlan
 from fenicsuq.analyses.rare.roots import TOLERANCE
 from fenicsuq.analyses.rare.subset_simulation import Population, step_of_move
-from fenicsuq.analyses.solves import attempt
-from fenicsuq.analyses.study import encode
-from fenicsuq.analyses.wrapper import Wrapper
-from fenicsuq.model import Array, Batch, Columns, Comm, Finding, Index, Simulator
+from fenicsuq.analyses.study import AnalysisModel, Study
+from fenicsuq.model import Array, Batch, Columns, Comm, Finding, Index
+from fenicsuq.notes import remark
+from fenicsuq.sampling.inputs import NormalInputs
 
 STAGE_RATIO = 5
 """Each stage of a subset simulation is this much rarer than the last, and its chains are this long."""
@@ -31,28 +31,26 @@ _SMOOTHING = 0.15
 """The width of a smoothed step, in lengths over which the probability falls by the factor e."""
 
 
-class ProbabilitySampler(Wrapper):
+class ProbabilitySampler(AnalysisModel):
     """Its outputs are the probabilities of exceeding each limit."""
 
-    def __init__(self, model: Simulator, column: int, top: Index, plan: ProbabilityPlan, sampling: Sampling):
-        super().__init__(model, top, sampling.first_level, encode(plan))
-        self.sampling, self.has_counted_failed_solves = sampling, False
-        question, solve = plan.question, partial(attempt, model, column)
-        self._demand = Demand(
-            model, question.sign, question.counts_failed_solves, solve, sampling.space, plan.noise_grids
-        )
+    def __init__(self, study: Study, plan: ProbabilityPlan, sampling: Sampling):
+        super().__init__(study, plan, sampling.first_level)
+        self.inputs, self.sampling, self.has_counted_failed_solves = NormalInputs(), sampling, False
+        sign, counts = plan.question.sign, plan.question.counts_failed_solves
+        self._demand = Demand(self.model, sign, counts, self.solve, sampling.space, plan.noise_grids)
 
     def demand(self, finest: Index, comm: Comm | None = None) -> Demand:
-        return replace(self._demand, space=max(finest, self.sampling.space), comm=comm)
+        return replace(self._demand, space=tuple(map(max, finest, self.sampling.space)), comm=comm)
 
     def output_names(self) -> Sequence[str]:
         sides = [""] if len(self.sampling.limits) == 1 else [" at a nearer limit", "", " at a farther limit"]
         return [f"the probability{side}" for side in sides]
 
-    def evaluate(self, indices: Sequence[Index], batch: Batch) -> Array:
-        known = self.sampling.offsets
-        offsets = np.array([[known[level] if level < len(known) else 0.0] for (level,) in indices])
-        found = self.probabilities([*map(self.inner, indices)], self.sampling.limits + offsets, batch)
+    def outputs(self, indices: Sequence[Index], batch: Batch) -> Array:
+        known, levels = self.sampling.offsets, [max(index) - self.first for index in indices]
+        offsets = np.array([[known[level] if level < len(known) else 0.0] for level in levels])
+        found = self.probabilities(indices, self.sampling.limits + offsets, batch)
         return found + self.sampling.density * offsets[:, None]
 
     @abstractmethod
@@ -61,10 +59,9 @@ class ProbabilitySampler(Wrapper):
 
     def finding(self, index: Index, comm: Comm | None = None) -> Finding:
         route, notes = super().finding(index, comm)
-        note = "Some solves failed, and were counted as failures of the structure."
-        if not self._demand.counts_failed_solves:
-            note = f"{note} They lie too far out to change the result."
-        return Finding(route, (*notes, note) if self.has_counted_failed_solves else notes)
+        words = "Some solves failed, and were counted as failures of the structure."
+        words += " They lie too far out to change the result." * (not self._demand.counts_failed_solves)
+        return Finding(route, (*notes, *[remark("failed-solves", words)] * self.has_counted_failed_solves))
 
 
 def _generators(batch: Batch) -> list[np.random.Generator]:
@@ -73,16 +70,8 @@ def _generators(batch: Batch) -> list[np.random.Generator]:
 
 
 class LineSampler(ProbabilitySampler):
-    def __init__(
-        self,
-        model: Simulator,
-        column: int,
-        top: Index,
-        plan: ProbabilityPlan,
-        sampling: Sampling,
-        lines: LinePlan,
-    ):
-        super().__init__(model, column, top, plan, sampling)
+    def __init__(self, study: Study, plan: ProbabilityPlan, sampling: Sampling, lines: LinePlan):
+        super().__init__(study, plan, sampling)
         self._plan, self._lines_per_sample = lines, lines.bundle * len(lines.places)
         self.solves_per_sample = _SOLVES_OF_A_LINE * self._lines_per_sample * len(sampling.limits)
 
@@ -103,7 +92,7 @@ class LineSampler(ProbabilitySampler):
         points = batch.xi.reshape(count, -1, plan.bundle).swapaxes(1, 2).reshape(count * plan.bundle, -1)
         lines, places, modes = important.all_lines(points)
         seeds = None
-        if self.sampling.has_noise:
+        if self.sampling.has_noise and batch.noise:  # The control variate's solves have none.
             seeds = np.concatenate(
                 [rng.integers(2**63, size=self._lines_per_sample) for rng in _generators(batch)]
             )
@@ -147,16 +136,8 @@ class SubsetSampler(ProbabilitySampler):
     the limit, and so correct its count without bias (selective refinement, Elfverson et al. 2016).
     """
 
-    def __init__(
-        self,
-        model: Simulator,
-        column: int,
-        top: Index,
-        plan: ProbabilityPlan,
-        sampling: Sampling,
-        stages: StagePlan,
-    ):
-        super().__init__(model, column, top, plan, sampling)
+    def __init__(self, study: Study, plan: ProbabilityPlan, sampling: Sampling, stages: StagePlan):
+        super().__init__(study, plan, sampling)
         self._plan, self._chains = stages, max(_CHAINS_PER_STAGE * len(stages.thresholds), _LEAST_CHAINS)
         self._width = sampling.density and _SMOOTHING * sampling.probability / sampling.density
         self._size = STAGE_RATIO * self._chains

@@ -1,16 +1,17 @@
 """`sensitivity`: a pilot, the maps, and then the run for the indices."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Unpack
 
 import numpy as np
 
-from fenicsuq.analyses.crew import CutShort
-from fenicsuq.analyses.pilot_level import choose_pilot_level, diagonal, first_level
+from fenicsuq.analyses.pilot_level import choose_pilot_level, first_level
 from fenicsuq.analyses.sobol.groups import Groups, StatedGroups, choose_groups, noise_by_group
-from fenicsuq.analyses.sobol.maps import correlation_maps
+from fenicsuq.analyses.sobol.maps import with_maps
 from fenicsuq.analyses.sobol.pick_freeze import (
+    POINTS,
     PickFreeze,
     PickFreezeDesign,
     Scales,
@@ -18,16 +19,16 @@ from fenicsuq.analyses.sobol.pick_freeze import (
     parts_and_variances,
 )
 from fenicsuq.analyses.sobol.result import Sensitivity, SensitivityAnswer
-from fenicsuq.analyses.solves import seeded_noise
 from fenicsuq.analyses.study import Options, Study
 from fenicsuq.errors import InputError
 from fenicsuq.estimators.settings import point_set
 from fenicsuq.model import Batch, Model
+from fenicsuq.notes import Note, remark
+from fenicsuq.runtime.pilot import Pilot
 from fenicsuq.sampling.inputs import from_uniform
 from fenicsuq.sampling.points import Stream
+from fenicsuq.wrapper import diagonal, seeded_noise
 
-_POINTS = "sobol"
-"""On these products of outputs they leave half the error of a lattice."""
 _PILOT_MISFIT = 0.3  # loose, since a poor guess of an index costs samples and no accuracy
 _PILOT_SAMPLES = (128, 2048)
 """The second is for an output that hardly varied in the first."""
@@ -41,10 +42,11 @@ _MOST_RUNS = 4  # a variance that keeps growing with the samples may be infinite
 def sensitivity(
     model: Model,
     output: str | None = None,
-    tol: float = 0.01,
+    tol: float | None = 0.01,
     groups: StatedGroups | None = None,
     seed: int = 0,
     *,
+    rtol: float | None = None,
     maps: bool = True,
     skip_failures: bool = False,
     **options: Unpack[Options],
@@ -58,50 +60,45 @@ def sensitivity(
         groups: by a name of your choice, the columns of `xi` that count as one input, or the names of
             fields and parameters. By default each field and parameter is a group, or else each column.
         seed: fixes the result, on any number of ranks.
+        rtol: an error that will also do, as a share of each index. Of the two tolerances, the looser counts.
         maps: whether to estimate each field's correlation with the output, over the mesh.
         skip_failures: count and leave out the samples that fail, which biases the result.
-        options: as for `estimate`: `index`, `method`, `points`, `shifts`, `growth`, `warmup`, `cost`,
-            `max_seconds`, `max_samples`, `store`, `comm`, `ranks_per_sample` and `progress`.
+        options: as for `estimate`: `index`, `method`, `points`, `index_set`, `shifts`, `growth`,
+            `continuation`, `warmup`, `cost`, `max_seconds`, `max_samples`, `control_variate`, `store`,
+            `comm`, `ranks_per_sample` and `progress`.
     """
-    if options.get("points") is None and options.get("method") is None:
-        options["points"] = _POINTS
-    study = Study(model, output, seed, tol, None, **options)
-    chosen = choose_groups(study.model, groups)
-    plan = study.stored(
-        SensitivityPlan, lambda stored: (stored.subject, stored.groups) == (study.subject, chosen)
-    )
-    try:
-        plan = plan or study.crew.lead(partial(_pilot, study, groups, chosen, skip_failures))
-        if maps and plan.maps is None and (canvas := study.model.canvas()):
-            found, note, cost = correlation_maps(study, canvas, plan.first_level, plan.scales)
-            plan = replace(plan, maps=found, note_on_maps=note, cost=plan.cost + cost)
-    except CutShort as cause:
-        unknown = SensitivityPlan(study.subject, chosen, {}, 0, Scales(0, [], []), [np.nan] * 2 * len(chosen))
-        return Sensitivity(SensitivityAnswer(model.name, unknown, None, study.seconds, str(cause)))
-
-    plan = replace(plan, tol=tol)
-    swaps, aim = PickFreeze(study.model, study.column, study.top, plan, skip_failures), _MARGIN * tol
-    for _ in range(_MOST_RUNS):
-        run = study.run(swaps, aim, skip_failures=skip_failures)
-        answer = SensitivityAnswer(model.name, plan, run, study.seconds)
-        if answer.converged or not run.converged:
-            break
-        aim *= max(_MARGIN * tol / answer.errors.max(), 0.1)
+    with Study(model, output, seed, tol, rtol, **options) as study:
+        asked = SensitivityPlan(subject=study.subject, groups=choose_groups(study.model, groups))
+        plan = study.settle(asked, partial(_make_plan, study, asked, groups, skip_failures))
+        if not plan.is_finished:
+            return Sensitivity(SensitivityAnswer(plan, study.without_samples(plan)))
+        if maps and (plan.maps is None or plan.are_maps_stopped) and (canvas := study.model.canvas()):
+            plan = with_maps(study, plan, canvas)
+        products, share = PickFreeze(study, plan, skip_failures), _MARGIN
+        for _ in range(_MOST_RUNS):
+            aims = tol and share * tol, rtol and share * rtol
+            run = study.run(products, *aims, usual_points=POINTS, skip_failures=skip_failures)
+            answer = SensitivityAnswer(plan, run)
+            if answer.converged or not run.converged:
+                break
+            share *= max(_MARGIN / answer.worst, 0.1)
     return Sensitivity(answer)
 
 
-def _pilot(study: Study, stated: StatedGroups | None, groups: Groups, skip_failures: bool) -> SensitivityPlan:
-    model, crew, rng = study.model, study.crew, study.rng()
+def _make_plan(
+    study: Study, asked: SensitivityPlan, stated: StatedGroups | None, skip_failures: bool, pilot: Pilot
+) -> SensitivityPlan:
+    model, groups, rng = study.model, asked.groups, study.rng()
     noise = noise_by_group(model, stated, groups)
-    pilot = choose_pilot_level(crew, study.top, _PILOT_MISFIT, rng)
-    index, swap = diagonal(study.top)[pilot.level], PickFreezeDesign(model, groups, noise, skip_failures)
-    crew.activity = "first guesses of the indices"
+    first = choose_pilot_level(pilot, study.top, _PILOT_MISFIT, rng)
+    index, design = diagonal(study.top)[first.level], PickFreezeDesign(model, groups, noise, skip_failures)
+    pilot.activity = "first guesses of the indices"
     for count in _PILOT_SAMPLES:
         stream = Stream(study.subject.seed, ())
         xi = from_uniform(
-            model.inputs, point_set(_POINTS).uniform(stream, range(count), 2 * model.dimension(index))
+            model.inputs, point_set(POINTS).uniform(stream, range(count), 2 * model.dimension(index))
         )
-        (outputs,) = swap(crew.solve, [index], Batch(xi, seeded_noise(rng.integers(2**63, size=count))))
+        (outputs,) = design(pilot.solve, [index], Batch(xi, seeded_noise(rng.integers(2**63, size=count))))
         outputs = outputs[np.isfinite(outputs).all(axis=1)]
         different = np.sum(np.abs(outputs[:, 0] - outputs[:, 1]) > 1e-12 * np.abs(outputs[:, 0]))
         if different >= _LEAST_DIFFERENT:
@@ -116,22 +113,23 @@ def _pilot(study: Study, stated: StatedGroups | None, groups: Groups, skip_failu
     guesses = np.clip(parts.mean(axis=0) / np.maximum(variances.mean(axis=0), 1e-12), 0, 1)
     doubt = (parts - guesses * variances).std(axis=0).max() / len(outputs) ** 0.5
     weight = float(np.clip(_WEIGHT_PER_DOUBT * doubt, _LEAST_WEIGHT, 1))
-    ratios = np.divide(pilot.stds, pilot.stds[0]) if min(pilot.stds) > 0 else np.ones(len(pilot.stds))
-    means = np.add(pilot.means, ratios * (mean - pilot.means[0]))
-    scales = Scales(pilot.level, means.tolist(), (ratios * std).tolist())
-    first = first_level(pilot.level, study.top)
-    notes = _notes(groups, model.dimension(model.max_index))
-    return SensitivityPlan(
-        study.subject, groups, noise, first, scales, guesses.tolist(), weight, crew.cost, notes=notes
+    ratios = np.divide(first.stds, first.stds[0]) if min(first.stds) > 0 else np.ones(len(first.stds))
+    means = np.add(first.means, ratios * (mean - first.means[0]))
+    return replace(
+        asked,
+        noise=noise,
+        first_level=first_level(first.level, study.top),
+        scales=Scales(first.level, means.tolist(), (ratios * std).tolist()),
+        guesses=guesses.tolist(),
+        variance_weight=weight,
+        notes=[*_notes(groups, model.dimension(model.max_index))],
     )
 
 
-def _notes(groups: Groups, inputs: int) -> list[str]:
-    covered, notes = len(set().union(*groups.values())), []
-    if covered < inputs:
-        notes.append(
-            f"{inputs - covered:,} of the {inputs:,} inputs are in no group. They vary all the same."
-        )
+def _notes(groups: Groups, inputs: int) -> Iterator[Note]:
+    if (covered := len(set().union(*groups.values()))) < inputs:
+        words = "{left:,} of the {inputs:,} inputs are in no group. They vary all the same."
+        yield remark("ungrouped-inputs", words, left=inputs - covered, inputs=inputs)
     if covered < sum(map(len, groups.values())):
-        notes.append("Some groups share inputs, so their first-order indices may add up to more than 1.")
-    return notes
+        words = "Some groups share inputs, so their first-order indices may add up to more than 1."
+        yield remark("overlapping-groups", words)

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from fenicsuq.analyses.solves import columns_within, noisy_groups
+from fenicsuq.analyses.noise import noisy_groups
 from fenicsuq.errors import InputError, require_choice
 from fenicsuq.model import Index, Simulator
+from fenicsuq.wrapper import columns_within
 
 type StatedGroups = Mapping[str, Iterable[int | str] | int | str]
 type Groups = dict[str, list[int]]

@@ -1,17 +1,17 @@
 """Where a field matters: its correlation with the output, in each cell."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from fenicsuq.analyses.crew import CutShort
-from fenicsuq.analyses.sobol.pick_freeze import Scales
-from fenicsuq.analyses.solves import random_batch
+from fenicsuq.analyses.sobol.pick_freeze import POINTS, SensitivityPlan
 from fenicsuq.analyses.study import Study
-from fenicsuq.analyses.wrapper import Wrapper
 from fenicsuq.handle import behind
-from fenicsuq.model import Array, Batch, Canvas, Index, Simulator
+from fenicsuq.model import Array, Batch, Canvas, Index
+from fenicsuq.notes import remark
 from fenicsuq.report.cell_maps import CellMaps
+from fenicsuq.wrapper import Wrapper, random_batch
 
 _TOLERANCE = 0.04  # about one step of a colour scale
 _MOST_SAMPLES = 10_000  # a picture must not cost more than the indices
@@ -25,10 +25,12 @@ _WEIGHT_OF_MOMENTS = 0.25
 class Products(Wrapper):
     """Its outputs are f q, f and f^2, where f is a field in a cell or the output q, all standardised."""
 
-    def __init__(self, model: Simulator, column: int, top: Index, first: int, scales: Scales, canvas: Canvas):
-        super().__init__(model, top, first)
-        self.inputs, self.can_share_samples = model.inputs, False
-        self._column, self._scales, self._shown = column, scales, canvas.level
+    def __init__(self, study: Study, plan: SensitivityPlan, canvas: Canvas):
+        super().__init__(
+            model := study.model, study.top, plan.first_level, along_diagonal=plan.along_diagonal
+        )
+        self.can_share_samples = False
+        self._column, self._scales, self._shown = study.column, plan.scales, canvas.level
         trial = random_batch(model, canvas.level, _TRIAL_DRAWS, np.random.default_rng(0))
         fields = model.evaluate_with_fields([], trial, canvas.level)[1]
         self._is_skewed = {name: _is_skewed(values) for name, values in fields.items()}
@@ -47,12 +49,11 @@ class Products(Wrapper):
     def batch_size(self, index: Index) -> int:
         return max(min(super().batch_size(index) or 1, _VALUES_OF_A_BATCH // len(self.varies)), 1)
 
-    def evaluate(self, indices: Sequence[Index], batch: Batch) -> Array:
-        inner = [self.inner(index) for index in indices]
-        outputs, fields = self.model.evaluate_with_fields(inner, batch, self._shown)
-        output = self._scales.standardised(inner, outputs[:, :, self._column, None])
+    def outputs(self, indices: Sequence[Index], batch: Batch) -> Array:
+        outputs, fields = self.model.evaluate_with_fields(indices, batch, self._shown)
+        output = self._scales.standardised(indices, outputs[:, :, self._column, None])
         cells = (self._side_by_side(list(fields.values()))[:, self.varies] - self._means) / self._stds
-        factors = np.concatenate([output, np.broadcast_to(cells, (len(inner), *cells.shape))], axis=2)
+        factors = np.concatenate([output, np.broadcast_to(cells, (len(indices), *cells.shape))], axis=2)
         moments = _WEIGHT_OF_MOMENTS * factors
         return np.concatenate([factors[..., 1:] * output, moments, moments * factors], axis=2)
 
@@ -63,19 +64,27 @@ def _is_skewed(values: Array) -> bool:
     return bool((inside > 0).all() and np.log(inside).std(axis=0).max() > 1)
 
 
-def correlation_maps(
-    study: Study, canvas: Canvas, first: int, scales: Scales
-) -> tuple[CellMaps | None, str, float]:
-    """The maps, a note on their error, and their cost."""
-    products = Products(study.model, study.column, study.top, first, scales, canvas)
+def with_maps(study: Study, plan: SensitivityPlan, canvas: Canvas) -> SensitivityPlan:
+    """The plan with the maps, their cost and a note on their error.
+
+    A store keeps the maps but not their samples, which have three outputs for each cell.
+    """
+    products = Products(study, plan, canvas)
     most = min(study.options.get("max_samples") or _MOST_SAMPLES, _MOST_SAMPLES)
     run = study.run(
-        products, _TOLERANCE, share_of_time=_SHARE_OF_TIME, skip_failures=True, store=None, max_samples=most
+        products,
+        _TOLERANCE,
+        usual_points=POINTS,
+        share_of_time=_SHARE_OF_TIME,
+        skip_failures=True,
+        max_samples=most,
     )
-    if behind(run).run.stop == "interrupted":
-        raise CutShort("the run was interrupted")
+    is_stopped = behind(run).run.stop in ("max_seconds", "interrupted")
+    others = [note for note in plan.notes if note.kind != "maps"]
+    plan = replace(plan, cost=plan.cost + run.cost, are_maps_stopped=is_stopped)
     if not run.indices:
-        return None, "The run was stopped before it had samples for a map.", run.cost
+        none = remark("maps", "The run was stopped before it had samples for a map.")
+        return plan if plan.maps else replace(plan, notes=[*others, none])
     count = int(products.varies.sum())
     means, squares = np.split(run.mean[count:] / _WEIGHT_OF_MOMENTS, 2)
     stds = np.sqrt(np.maximum(squares - means**2, 1e-12))
@@ -83,7 +92,8 @@ def correlation_maps(
     correlations[products.varies] = (run.mean[:count] - means[0] * means[1:]) / (stds[0] * stds[1:])
     error = float(np.max(run.rmse[:count] / (stds[0] * stds[1:]), initial=0))
     values = np.split(np.clip(correlations, -1, 1), len(products.names))
-    note = f"The maps of correlation have an error of at most {error:.2g} in each cell."
+    words = "The maps of correlation have an error of at most {error:.2g} in each cell."
     if failed := sum(row.failed for row in run.indices):
-        note += f" They leave out {failed:,} samples whose solve failed."
-    return CellMaps.on(canvas, dict(zip(products.names, values, strict=True))), note, run.cost
+        words += " They leave out {failed:,} samples whose solve failed."
+    maps = CellMaps.on(canvas, dict(zip(products.names, values, strict=True)))
+    return replace(plan, maps=maps, notes=[*others, remark("maps", words, error=error, failed=failed)])

@@ -7,20 +7,22 @@ each part less a guess of the index times the variance, whose error is that of t
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import ClassVar, Self
 
 import numpy as np
 
+from fenicsuq.analyses.record import Record
 from fenicsuq.analyses.sobol.groups import Groups, masks
-from fenicsuq.analyses.solves import attempt, failure
-from fenicsuq.analyses.study import Subject, encode
-from fenicsuq.analyses.wrapper import Wrapper
+from fenicsuq.analyses.study import AnalysisModel, Study
+from fenicsuq.failed_solves import failure
 from fenicsuq.model import Array, Batch, Index, Noise, Simulator
 from fenicsuq.report.cell_maps import CellMaps
 
 type Solve = Callable[[Sequence[Index], Batch], Array]
+
+POINTS = "sobol"  # on products of outputs they leave half the error of a lattice
 
 _DECIMALS = 12  # so that an index of exactly 0 or 1 shows no round-off
 _CURE = "skip_failures=True or --skip-failures leaves such samples out, which biases the result."
@@ -43,32 +45,30 @@ class Scales:
         return ((values.T - np.take(self.means, places)) / np.take(self.stds, places)).T
 
 
-@dataclass(frozen=True)
-class SensitivityPlan:
-    """What the pilot has found."""
-
+@dataclass(frozen=True, kw_only=True)
+class SensitivityPlan(Record):
     KIND: ClassVar[str] = "sensitivity"
 
-    subject: Subject
     groups: Groups
-    noise: dict[str, list[str]]
-    first_level: int
-    scales: Scales
-    guesses: list[float]
+    noise: dict[str, list[str]] = field(default_factory=dict)
+    first_level: int = 0
+    scales: Scales = field(default_factory=lambda: Scales(0, [], []))
+    guesses: Sequence[float] = ()
     """Of all first-order indices, and then of all total ones."""
     variance_weight: float = 1.0
     """Of the variance as an output, which multiplies only the error of the guesses."""
-    cost: float = 0.0
-    tol: float = 0.0
     maps: CellMaps | None = None
-    note_on_maps: str = ""
-    notes: Sequence[str] = ()
+    are_maps_stopped: bool = False
+    """Whether time ran out for them, so that a later call tries again."""
+
+    def asked(self) -> object:
+        return self.subject, self.groups
 
     @classmethod
     def restore(cls, values: dict) -> Self:
+        values["notes"] += filter(None, [values.pop("note_on_maps", "")])  # Format 2 has it apart.
         maps = values["maps"] and CellMaps.restore(values["maps"])
-        values.update(subject=Subject(**values["subject"]), scales=Scales(**values["scales"]), maps=maps)
-        return cls(**values)
+        return super().restore(values | {"scales": Scales(**values["scales"]), "maps": maps})
 
 
 class PickFreezeDesign:
@@ -109,15 +109,14 @@ def parts_and_variances(outputs: Array) -> tuple[Array, Array]:
     return parts, np.concatenate([b**2 + c**2, a**2 + c**2], axis=-1) / 2 - a * b
 
 
-class PickFreeze(Wrapper):
-    def __init__(self, model: Simulator, column: int, top: Index, plan: SensitivityPlan, skip_failures: bool):
-        super().__init__(model, top, plan.first_level, encode(plan))
-        self.inputs, self.solves_per_sample = model.inputs, 2 + len(plan.groups)
-        self._plan, self._solve = plan, partial(attempt, model, column)
-        self._swap = PickFreezeDesign(model, plan.groups, plan.noise, skip_failures)
+class PickFreeze(AnalysisModel):
+    def __init__(self, study: Study, plan: SensitivityPlan, skip_failures: bool):
+        super().__init__(study, plan, plan.first_level)
+        self._plan, self.solves_per_sample = plan, 2 + len(plan.groups)
+        self._design = PickFreezeDesign(self.model, plan.groups, plan.noise, skip_failures)
 
     def dimension(self, index: Index) -> int:
-        return 2 * self.model.dimension(self.inner(index))
+        return 2 * super().dimension(index)
 
     def output_names(self) -> Sequence[str]:
         names = [
@@ -125,9 +124,9 @@ class PickFreeze(Wrapper):
         ]
         return [*names, "the variance"]
 
-    def evaluate(self, indices: Sequence[Index], batch: Batch) -> Array:
-        inner, guesses = [self.inner(index) for index in indices], np.array(self._plan.guesses)
-        outputs = self._plan.scales.standardised(inner, self._swap(self._solve, inner, batch))
+    def outputs(self, indices: Sequence[Index], batch: Batch) -> Array:
+        guesses = np.array(self._plan.guesses)
+        outputs = self._plan.scales.standardised(indices, self._design(self.solve, indices, batch))
         parts, variances = parts_and_variances(outputs)
         variance = (outputs[..., :1] - outputs[..., 1:2]) ** 2 / 2
         return np.concatenate(

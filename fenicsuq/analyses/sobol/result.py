@@ -1,11 +1,11 @@
 """What `sensitivity` returns."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fenicsuq.analyses.outcome import Answer, Outcome
+from fenicsuq.analyses.answer import AnalysisResult, Answer
 from fenicsuq.analyses.sobol.pick_freeze import SensitivityPlan, indices_from
 from fenicsuq.errors import InputError
 from fenicsuq.estimators.digits import plus_minus
@@ -20,25 +20,27 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class SensitivityAnswer(Answer):
-    def __init__(self, model: str, plan: SensitivityPlan, run: Result | None, seconds: float, stop: str = ""):
-        self.model, self.subject, self.run, self.seconds = model, plan.subject, run, seconds
-        self.plan, self.pilot_cost, self.names = plan, plan.cost, list(plan.groups)
-        unknown = np.full(len(plan.guesses) + 1, np.nan)
-        means, errors = (run.mean, run.rmse) if run and run.indices else (unknown, unknown)
-        values, errors = indices_from(plan, means, errors)
+class SensitivityAnswer(Answer[SensitivityPlan]):
+    def __init__(self, plan: SensitivityPlan, run: Result):
+        super().__init__(plan, run)
+        self.names = list(plan.groups)
+        values = errors = np.full(2 * len(self.names), np.nan)
+        if run.indices:
+            values, errors = indices_from(plan, run.mean, run.rmse)
         self.values, self.errors = values.reshape(2, -1), errors.reshape(2, -1)
         """First-order and total."""
-        self.converged = bool(run and run.converged and errors.max() <= plan.tol)
-        figures = f"the largest error of an index is {errors.max():.2e}, the tolerance {plan.tol:.2e}"
+        tolerances = np.fmax(plan.tol or 0.0, (plan.rtol or 0.0) * values)
+        shares = errors / np.maximum(tolerances, np.finfo(float).eps)
+        self.worst, at = float(shares.max()), int(shares.argmax())
+        """The largest error, as a share of its tolerance."""
+        self.converged = bool(run.converged and self.worst <= 1)
+        figures = f"the largest error of an index is {errors[at]:.2e}, the tolerance {tolerances[at]:.2e}"
         if self.converged:
             self.message = f"Converged: {figures}."
-        elif run is None:
-            self.message = f"No estimate: {stop} during the pilot."
         elif run.converged:
             self.message = f"Not converged: {figures}. A few large outputs hold most of the variance."
         else:
-            self.message = run.message
+            self.message = self.shortfall
 
     def estimates(self, row: int) -> dict[str, Estimate]:
         pairs = zip(self.values[row].tolist(), self.errors[row].tolist(), strict=True)
@@ -48,7 +50,7 @@ class SensitivityAnswer(Answer):
         top = int(np.argmax(self.values[1]))
         share = plus_minus(self.values[1, top], self.errors[1, top])
         answer = f"{self.names[top]}, with a total index of {share}" if self.values.min() >= 0 else "unknown"
-        return f"What drives {self.subject.output} most", answer
+        return f"What drives {self.plan.subject.output} most", answer
 
     def table(self) -> Table:
         first, total = self.estimates(0), self.estimates(1)
@@ -60,7 +62,7 @@ class SensitivityAnswer(Answer):
         series = {
             kind: (self.values[row], self.errors[row]) for row, kind in enumerate(["first order", "total"])
         }
-        return bars(self.names, series, f"share of the variance of {self.subject.output}")
+        return bars(self.names, series, f"share of the variance of {self.plan.subject.output}")
 
     def maps(self) -> CellMaps:
         if self.plan.maps is None:
@@ -74,14 +76,21 @@ class SensitivityAnswer(Answer):
         if self.values.min() >= 0:
             yield "Shares of the variance", self.chart()
         if self.plan.maps:
-            yield f"Correlation with {self.subject.output}", self.plan.maps.figure(is_signed=True)
-
-    def own_notes(self) -> Sequence[str]:
-        return [*self.plan.notes, *filter(None, [self.plan.note_on_maps])]
+            yield f"Correlation with {self.plan.subject.output}", self.plan.maps.figure(is_signed=True)
 
 
-class Sensitivity(Outcome[SensitivityAnswer]):
+class Sensitivity(AnalysisResult[SensitivityAnswer]):
     """The Sobol' indices of one output, each with a `value` and an `error` that includes the bias."""
+
+    @property
+    def value(self) -> Array:
+        """The total index of each group, in the order of `total`."""
+        return self._inner.values[1].copy()
+
+    @property
+    def error(self) -> Array:
+        """The root mean square error of each of those."""
+        return self._inner.errors[1].copy()
 
     @property
     def first(self) -> Mapping[str, Estimate]:

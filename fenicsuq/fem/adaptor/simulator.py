@@ -28,7 +28,7 @@ _CELLS_OF_A_PICTURE, _MOST_CELLS_OF_A_PICTURE = 2500, 20_000
 
 
 class UFLSimulator(Simulator):
-    can_share_samples = True
+    can_share_samples = has_short_batches = True
 
     def __init__(
         self,

@@ -1,14 +1,14 @@
 """What the results of all analyses share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from os import PathLike
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from fenicsuq.analyses.study import Subject
-from fenicsuq.files import write_text
+from fenicsuq.analyses.record import Record
 from fenicsuq.handle import Handle, behind
 from fenicsuq.notes import Note, gravest_first, remark, sentences
+from fenicsuq.outcome import Outcome
 from fenicsuq.report import page, text
 from fenicsuq.result import Result
 
@@ -19,16 +19,25 @@ if TYPE_CHECKING:
 _ABOUT_THE_WRAPPER = {"no-variation", "constant-outputs", "no-limit", "fixed-index"}
 
 
-class Answer(ABC):
-    """An analysis that is over. `run` is None if it ended with its pilot."""
+class Answer[R: Record](ABC):
+    """An analysis that is over. Its `run` has no samples if it ended with its pilot."""
 
-    model: str
-    subject: Subject
-    run: Result | None
-    seconds: float
-    pilot_cost: float
     converged: bool
     message: str
+
+    def __init__(self, plan: R, run: Result):
+        self.plan, self.run, self.model = plan, run, behind(run).run.model.name
+
+    @property
+    def shortfall(self) -> str:
+        """Why the pilot or the run has not ended well."""
+        return self.run.message + " Its pilot is not finished." * (not self.plan.is_finished)
+
+    def as_asked(self) -> Result:
+        """The run, with the arguments of the user's call in place of those that the analysis derived."""
+        run, plan = behind(self.run).run, self.plan
+        index = None if plan.subject.index is None else tuple(plan.subject.index)
+        return Result(replace(run, settings=replace(run.settings, tol=plan.tol, rtol=plan.rtol, index=index)))
 
     @abstractmethod
     def headline(self) -> tuple[str, str]:
@@ -41,29 +50,26 @@ class Answer(ABC):
     def figures(self) -> Iterator[tuple[str, "Figure"]]:
         """Each with its heading."""
 
-    @abstractmethod
-    def own_notes(self) -> Sequence[Note | str]: ...
-
     def notes(self) -> tuple[Note, ...]:
-        notes, left_out = list(self.own_notes()), _ABOUT_THE_WRAPPER
-        if (index := self.subject.index) is not None:
+        notes, left_out = list(self.plan.notes), _ABOUT_THE_WRAPPER
+        if (index := self.plan.subject.index) is not None:
             notes.append(
                 remark("fixed-index", "The answer is that of {where}, without its bias.", where=[index])
             )
             left_out = left_out | {"single-level"}
-        notes += [note for note in (behind(self.run).notes if self.run else ()) if note.kind not in left_out]
+        notes += [note for note in behind(self.run).notes if note.kind not in left_out]
         return gravest_first(notes)
 
     def tables(self) -> list[text.Table]:
-        levels = text.level_table(self.run) if self.run and self.run.indices else None
+        levels = text.level_table(self.run) if self.run.indices else None
         return [table for table in (self.table(), levels) if table]
 
 
-class Outcome[A: Answer](Handle[A]):
+class AnalysisResult[A: Answer](Handle[A], Outcome):
     @property
     def output(self) -> str:
         """The name of the output that was analysed."""
-        return self._inner.subject.output
+        return self._inner.plan.subject.output
 
     @property
     def converged(self) -> bool:
@@ -83,19 +89,14 @@ class Outcome[A: Answer](Handle[A]):
     @property
     def cost(self) -> float:
         """Of the pilot and all samples, in the unit of the cost model."""
-        return self._inner.pilot_cost + (self._inner.run.cost if self._inner.run else 0.0)
+        return self._inner.plan.cost + self._inner.run.cost
 
     @property
     def seconds(self) -> float:
         """Wall time of the last call that worked on it."""
-        return self._inner.seconds
+        return self._inner.run.seconds
 
-    def write_report(self, path: str | PathLike[str]) -> None:
-        """Write the answer, its plots and the run's settings as one self-contained HTML page.
-
-        Args:
-            path: the file to write.
-        """
+    def _page(self) -> str:
         answer = self._inner
         question, value = answer.headline()
         parts = [page.verdict([question, value, answer.message], answer.converged)]
@@ -104,12 +105,12 @@ class Outcome[A: Answer](Handle[A]):
             parts += [page.tag("h2", heading), page.image(figure, heading)]
         for levels in answer.tables()[1:]:
             parts += [page.tag("h2", "Levels"), page.table(levels)]
-        parts += [*page.warnings(answer.notes()), *(page.record(answer.run) if answer.run else ())]
-        write_text(path, page.framed(f"{answer.model}: {question}", parts))
+        parts += [*page.warnings(answer.notes()), *page.record(answer.as_asked())]
+        return page.framed(f"{answer.model}: {question}", parts)
 
     def __repr__(self) -> str:
         answer = self._inner
         question, value = answer.headline()
-        parts = [f"{answer.model}, {answer.seconds:.1f} s\n{question}: {value}\n{answer.message}"]
+        parts = [f"{answer.model}, {self.seconds:.1f} s\n{question}: {value}\n{answer.message}"]
         parts += [*map(str, answer.tables()), text.note_lines(answer.notes())]
         return "\n\n".join(filter(None, parts))
