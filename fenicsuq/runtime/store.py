@@ -64,8 +64,9 @@ class Store:
             self._db = sqlite3.connect(address, uri=True, timeout=1.0, isolation_level=None)
             stack.callback(self._db.close)
             self._db.execute("PRAGMA trusted_schema = OFF")
-            self._db.execute(f"PRAGMA locking_mode = {'EXCLUSIVE' if write else 'NORMAL'}")
             self._db.execute("BEGIN EXCLUSIVE" if write else "BEGIN")
+            # Only now: two runs that started together would each keep a shared lock, and refuse each other.
+            self._db.execute(f"PRAGMA locking_mode = {'EXCLUSIVE' if write else 'NORMAL'}")
             self._is_new = self._check_format()
             self._close = stack.pop_all().close
 
