@@ -1,4 +1,4 @@
-"""Whole processes on one core, against the first release, which is taken from the repository's history."""
+"""Whether anything has become slower: whole processes on one core, beside a release from the history."""
 
 import argparse
 import io
@@ -12,64 +12,46 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 ROOT = Path(__file__).resolve().parent.parent
-RELEASE = "37ba6a9"
+LAST_RELEASE = "a167020"
 README = re.search(r"```python\n(.*?)result =", (ROOT / "README.md").read_text(), re.DOTALL)[1]
-BEAM, SLOPE = 'fq.built_in("beam", terms=586)', 'fq.built_in("slope", terms=210)'
 
-# The arguments of estimate, whether the caches are empty, and the target.
 CASES = {
-    "beam": (f"{BEAM}, 1e-6", False, 80 / 29),
-    "beam-degree-4": (f"{BEAM}, 5e-8, index=3", False, 10),
-    "slope-degree-3": (f"{SLOPE}, 1e-6, index=1", False, 10),
-    "readme": ("plate, rtol=1e-5", False, 3),
-    "readme-cold": ("plate, rtol=1e-3", True, 2),
-    "slope-cold": ('fq.built_in("slope"), 5e-5', True, 2),
+    "beam": 'estimate(fq.built_in("beam", terms=586), 1e-6)',
+    "slope": 'estimate(fq.built_in("slope", terms=210), 2e-4)',
+    "collapse": 'estimate(fq.built_in("slope-stability"), index=1, samples=64)',
+    "darcy": 'estimate(fq.built_in("darcy-pipe"), index=2, samples=16)',
+    "readme": "estimate(plate, rtol=1e-5)",
+    "probability": 'probability(fq.built_in("beam"), below=-0.0279, output="deflection[40]", rtol=0.05)',
+    "sensitivity": 'sensitivity(plate, "centre", tol=0.02)',
 }
 
 
-def run(source, cache, arguments):
-    """The seconds of the process, and whether it converged."""
-    start = README if "plate" in arguments else "import fenicsuq as fq"
-    script = f"{start}\nprint(fq.estimate({arguments}).converged)"
-    places = {"PYTHONPATH": source, "FENICSUQ_CACHE": cache, "NUMBA_CACHE_DIR": cache / "numba"}
+def seconds(source, cache, call):
+    script = f"{README if 'plate' in call else 'import fenicsuq as fq'}\nassert fq.{call}.converged"
+    places = {"PYTHONPATH": source, "FENICSUQ_CACHE": cache}
     with TemporaryDirectory() as folder:
         started = time.perf_counter()
-        printed = subprocess.check_output([sys.executable, "-c", script], cwd=folder, env=os.environ | places)
-    return time.perf_counter() - started, printed.split()[-1] == b"True"
-
-
-def measure(source, warm_cache, case):
-    arguments, is_cold, _ = case
-    with TemporaryDirectory() as empty:
-        return run(source, Path(empty) if is_cold else warm_cache, arguments)
-
-
-def fill(source, cache, case):
-    """With a few samples on every level."""
-    arguments, is_cold, _ = case
-    if not is_cold:
-        run(source, cache, re.sub(r"(rtol=)?\de-\d", "samples=8", arguments))
+        subprocess.run([sys.executable, "-c", script], cwd=folder, env=os.environ | places, check=True)
+    return time.perf_counter() - started
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES))
-    parser.add_argument("--filled", action="store_true", help="an earlier call has filled the caches")
-    given, home = parser.parse_args(), ROOT / "build" / "against-release"
-    if not (home / "src").exists():
-        archive = subprocess.check_output(["git", "archive", RELEASE, "src", "meshes"], cwd=ROOT)
+    parser.add_argument("--release", default=LAST_RELEASE, help="a commit")
+    parser.add_argument("--rounds", type=int, default=2, help="the first fills the caches; the best counts")
+    given = parser.parse_args()
+    home = ROOT / "build" / "against-release" / given.release
+    if not home.exists():
+        archive = subprocess.check_output(["git", "archive", given.release], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(home, filter="data")
-    versions = (ROOT, home / "our-cache"), (home / "src", home / "its-cache")
-    print(f"{'case':16}{'now, s':>20}{'release, s':>20}{'ratio':>7}{'target':>8}")
+    versions = (ROOT, home / "our-cache"), (home, home / "its-cache")
+    print(f"{'case':16}{'now, s':>10}{'release, s':>12}{'ratio':>7}")
     for name in given.cases:
-        for version in () if given.filled else versions:
-            fill(*version, CASES[name])
-        found = [measure(*version, CASES[name]) for version in versions]
-        cells = "".join(
-            f"{'fell short, ' * (not converged) + f'{wall:.1f}':>20}" for wall, converged in found
-        )
-        print(f"{name:16}{cells}{found[1][0] / found[0][0]:7.1f}{CASES[name][2]:8.1f}", flush=True)
+        rounds = [[seconds(*version, CASES[name]) for version in versions] for _ in range(given.rounds)]
+        now, then = map(min, zip(*rounds, strict=True))
+        print(f"{name:16}{now:10.1f}{then:12.1f}{then / now:7.2f}", flush=True)
 
 
 if __name__ == "__main__":

@@ -3,10 +3,15 @@
 set -euo pipefail
 cd "$(dirname "$0")"
 export OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
-[ $# -gt 0 ] || set -- start_up driver linear_samples any_model beam_kernels slope_per_sample collapse \
-    against_h_mlmc skipping_levels qmcpy_peer heat_exchanger fields site_data darcy_samples darcy_block_ldu agglomeration spe10 \
-    against_release two_ranks control_variate analysis_errors rare_beam many_hosts planner shared_sample
+[ $# -gt 0 ] || set -- start_up driver planner two_ranks qmcpy_peer against_h_mlmc heat_exchanger rare_beam \
+    linear_samples any_model slope_per_sample collapse beam_kernels fields site_data skipping_levels \
+    darcy_samples darcy_block_ldu agglomeration shared_sample spe10 many_hosts against_release
 for name in "$@"; do
-    printf '\n== %s\n' "$name"
-    if [ "$name" = spe10 ]; then mpirun -n 2 python spe10.py; else python "$name.py"; fi
+    printf '\n== %s, after %d s\n' "$name" "$SECONDS"
+    case "$name" in
+        spe10) mpirun -n 2 python spe10.py ;;
+        qmcpy_peer) python qmcpy_peer.py beam --seeds 3 --really 2.8e-6 ;;
+        against_h_mlmc) python against_h_mlmc.py beam --seeds 3 --tol 2e-6 ;;
+        *) python "$name.py" ;;
+    esac
 done

@@ -14,7 +14,7 @@ def run(ranks):
 if __name__ == "__main__":
     run_command(*COMMAND, "--samples", 8)  # Fills the caches.
     rounds = []
-    for _ in range(3):  # In turns, and the best of each, since a shared machine's speed drifts.
+    for _ in range(2):  # In turns, and the best of each, since a shared machine's speed drifts.
         (alone, first), (both, second) = run(1), run(2)
         assert first["mean"] == second["mean"]
         with ThreadPoolExecutor() as pool:
