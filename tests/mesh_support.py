@@ -19,6 +19,11 @@ def written(folder, name, content):
     return folder / name
 
 
+def sizes(mesh):
+    volumes = {name: mesh.volumes[cells].sum() for name, cells in mesh.cell_groups.items()}
+    return volumes | {name: mesh.area(name) for name in [*mesh.facet_groups, "boundary"]}
+
+
 def unit_box(cell_type, cells=2):
     dim = CELL_TYPES[cell_type]
     return fq.box_mesh([0] * dim, [1] * dim, [cells] * dim, cell_type)

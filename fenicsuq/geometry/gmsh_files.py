@@ -101,8 +101,14 @@ def _clean_msh(content: bytes) -> bytes:
     else:
         clean = "".join(f"{line}\n" for line in map(str.strip, decode(content).split("\n")) if line).encode()
     # Without this check gmsh would run the file as a script.
+    if clean.startswith(b"$NOD"):
+        raise InputError(
+            "it is in gmsh's format 1, which is not read; save it from gmsh in format 2.2 or 4.1"
+        )
     if not clean.startswith((b"$MeshFormat", b"$Comments")):
-        raise InputError("it does not begin with $MeshFormat; save it from gmsh in format 2.2 or 4.1")
+        raise InputError(
+            "it does not begin with $MeshFormat; of the formats that end in .msh, only gmsh's is read"
+        )
     if b"$EndElements" not in clean:
         raise InputError("it has no complete $Elements section; it may have been cut short")
     return clean

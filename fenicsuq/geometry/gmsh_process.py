@@ -40,19 +40,44 @@ def _open(gmsh: ModuleType, source: str, parameters: dict[str, float]) -> None:
             raise ValueError(f"it overwrites {name!r}; write DefineConstant[ {name} = ... ]; there instead")
 
 
-def _saved_entities(gmsh: ModuleType, notes: list[str]) -> list[Entity]:
+def _saved_entities(gmsh: ModuleType, notes: list[str], warnings: list[str]) -> list[Entity]:
     """Those of a script's highest dimension whose cells gmsh would save, after meshing them if need be."""
     model = gmsh.model
     top = max(model.getDimension(), 1)
     entities = model.getEntities(top)
     if model.getPhysicalGroups() and not gmsh.option.getNumber("Mesh.SaveAll"):
         named = [entity for entity in entities if len(model.getPhysicalGroupsForEntity(*entity))]
-        if not named and len(entities) > 1:
-            notes.append(f"No physical group of the mesh has {top}D cells, so all its parts were kept.")
+        skin = model.getBoundary(entities, oriented=False)
+        if not named and top == 3 and all(len(model.getPhysicalGroupsForEntity(*side)) for side in skin):
+            raise ValueError(
+                "its physical groups hold a closed surface and no volume, so gmsh would save only that "
+                "surface, and shells are not supported; to mesh the body, put it in a Physical Volume"
+            )
+        if not named:  # In 3D the groups may have been meant as a shell.
+            note = f"No physical group of the mesh has {top}D cells, so all its parts were kept."
+            (warnings if top == 3 else notes).append(note)
         entities = named or entities
     if not all(len(model.mesh.getElementTypes(*entity)) for entity in entities):
         model.mesh.generate(top)
     return entities
+
+
+def _dimension_of(gmsh: ModuleType, name: str) -> int:
+    gmsh.model.setCurrent(name)
+    return gmsh.model.getDimension()
+
+
+def _require_one_order(gmsh: ModuleType) -> None:
+    """gmsh overruns its arrays if the cells of one shape in an entity differ in their number of nodes."""
+    mesh = gmsh.model.mesh
+    for kind, tag in ((k, t) for dim, t in gmsh.model.getEntities() for k in mesh.getElementTypes(dim, t)):
+        # These are sums over the nodes, and over the corners. A cell about the origin tells nothing.
+        whole, corners = (mesh.getBarycenters(kind, tag, True, only).reshape(-1, 3) for only in (False, True))
+        has_more = (whole != corners).any(axis=1)[np.abs(corners).max(axis=1) > 1e-6 * np.ptp(corners)]
+        if has_more.any() and not has_more.all():
+            raise ValueError(
+                "it mixes cells of first and second order; convert all to one, or save it as .unv"
+            )
 
 
 def _complaints(gmsh: ModuleType) -> list[str]:
@@ -152,10 +177,14 @@ def _elements(gmsh: ModuleType) -> dict[str, np.ndarray]:
 
 
 def _read(gmsh: ModuleType, source: str, tags_by_element: bool) -> dict[str, np.ndarray]:
-    model, notes, scale = gmsh.model, list[str](), 1.0
+    model, notes, warnings, scale = gmsh.model, list[str](), list[str](), 1.0
     if source.endswith(".geo"):
-        entities, scale = _saved_entities(gmsh, notes), gmsh.option.getNumber("Mesh.ScalingFactor")
+        entities, scale = _saved_entities(gmsh, notes, warnings), gmsh.option.getNumber("Mesh.ScalingFactor")
     else:
+        if source.endswith(".med") and len(meshes := model.list()[1:]) > 1:
+            model.setCurrent(max(reversed(meshes), key=lambda name: _dimension_of(gmsh, name)))
+            warnings.append(f"The mesh is {model.getCurrent()!r}, one of {len(meshes)} in its file.")
+        _require_one_order(gmsh)
         top = max(
             (model.mesh.getElementProperties(kind)[1] for kind in model.mesh.getElementTypes()), default=0
         )
@@ -166,7 +195,10 @@ def _read(gmsh: ModuleType, source: str, tags_by_element: bool) -> dict[str, np.
         entities = model.getEntities(top) if top else []
     tags, coordinates, _ = model.mesh.getNodes()
     arrays = {"tags": tags.astype(np.int64), "points": scale * coordinates.reshape(-1, 3)}
-    arrays |= {"notes": np.array(notes, dtype=str), "warnings": np.array(_complaints(gmsh), dtype=str)}
+    arrays |= {
+        "notes": np.array(notes, dtype=str),
+        "warnings": np.array(warnings + _complaints(gmsh), dtype=str),
+    }
     arrays |= _cells(gmsh, entities, scale)
     if source.endswith((".med", ".unv")):
         arrays |= _elements(gmsh)

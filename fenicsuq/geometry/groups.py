@@ -1,13 +1,16 @@
 """Finding the members of a file's groups among the cells that were kept."""
 
+import itertools
+
 import numpy as np
 
 from fenicsuq.geometry.geometry import MeshArrays, area_vectors, point_text
-from fenicsuq.geometry.raw_mesh import Block, RawMesh
+from fenicsuq.geometry.raw_mesh import Block, RawMesh, listing
 from fenicsuq.geometry.splitting import triangles_of
-from fenicsuq.geometry.topology import Numbers, entities_among, find_sets, local_entities, number_sets
+from fenicsuq.geometry.topology import Numbers, entities_among, find_sets, joined, local_entities, number_sets
 
 _MEMBERS = ("points", "edges", "faces", "cells")
+_SMOOTH = 0.49  # the cosine between the normals of one side, so that a hexagon still counts as a circle
 
 
 class Groups:
@@ -22,11 +25,19 @@ class Groups:
         self.of_facets: dict[str, Numbers] = {}
         self.of_points: dict[str, Numbers] = {}
         self.losses: list[str] = []
+        self._doubtful: list[str] = []
         for (dim, name), members in raw.groups.items():
             self._add(dim, name, members)
         for name, nodes in raw.node_sets.items():
-            self._add(0, name, [nodes[:, None]])
-            self._add_side(name)
+            if len(nodes):
+                self._add(0, name, [nodes[:, None]])
+                self._add_side(name)
+        if self._doubtful:
+            self.losses.append(
+                f"The nodes of the mesh's sets {listing(self._doubtful)} do not tell which facets are meant: "
+                "a side that is one cell wide has all its nodes on others. Such sides are included; "
+                "to be sure, name a surface or a group of faces instead."
+            )
 
     def _add(self, dim: int, name: str, members: list[Numbers]) -> None:
         if dim == self._mesh.dim:
@@ -83,8 +94,29 @@ class Groups:
             facets = self._facets_among(self.of_points[name])
             first, numbers = number_sets(facets)
             exterior = facets[first[np.bincount(numbers) == 1]]
+            gaps = self._raw.gaps.get(name)
+            if gaps is not None and len(gaps) and len(exterior) and self._mesh.dim > 1:
+                pairs = exterior[:, list(itertools.combinations(range(exterior.shape[1]), 2))]
+                found = find_sets(np.searchsorted(self._tags, gaps), pairs.reshape(-1, 2))
+                exterior = exterior[(found.reshape(len(exterior), -1) < 0).all(axis=1)]
             if np.array_equal(np.unique(exterior), self.of_points[name]):
                 self.of_facets[name] = exterior
+                if gaps is None and name not in self._raw.bodies and self._has_a_spare_side(exterior):
+                    self._doubtful.append(name)
+
+    def _has_a_spare_side(self, facets: Numbers) -> bool:
+        """Whether the vertices would be the same without one of the smooth sides that the facets form."""
+        if self._mesh.dim == 1:
+            return False
+        normals = area_vectors(self._mesh.points[facets])
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True).clip(np.finfo(float).tiny)
+        shape = {2: "interval", 3: "triangle", 4: "quadrilateral"}[facets.shape[1]]
+        local = local_entities(shape, self._mesh.dim - 2)
+        first, ridges = number_sets(facets[:, local].reshape(-1, local.shape[1]))
+        pairs = np.column_stack([first[ridges], np.arange(len(ridges))]) // len(local)
+        sides = joined(len(facets), pairs[np.abs(normals[pairs].prod(axis=1).sum(axis=1)) > _SMOOTH])
+        side, vertex = np.unique([sides.repeat(facets.shape[1]), facets.ravel()], axis=1)
+        return len(set(side[np.bincount(vertex)[vertex] == 1])) < len(set(side))
 
     def _loss(self, dim: int, name: str, members: list[Numbers], lost: list[Numbers]) -> str:
         amount = f"{sum(map(len, lost)):,} of its {sum(map(len, members)):,} {_MEMBERS[dim]}"

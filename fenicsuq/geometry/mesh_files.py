@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fenicsuq.errors import InputError, require_choice, require_finite
+from fenicsuq.geometry.abaqus.reader import read_abaqus
 from fenicsuq.geometry.geometry import rounding
 from fenicsuq.geometry.gmsh_files import read_geo, read_msh
 from fenicsuq.geometry.mesh import Mesh
@@ -16,12 +17,16 @@ from fenicsuq.geometry.raw_mesh import RawMesh
 from fenicsuq.geometry.salome import read_med, read_unv
 from fenicsuq.geometry.tidying import tidy
 from fenicsuq.geometry.topology import Numbers
+from fenicsuq.geometry.vtk.legacy import read_vtk
+from fenicsuq.geometry.vtk.xml import read_vtk_xml
 from fenicsuq.geometry.xdmf import read_xdmf
 from fenicsuq.text_files import read_bytes
 
 _BUILT_IN = "builtin:"
 _READERS = {".msh": read_msh, ".xdmf": read_xdmf, ".xmf": read_xdmf, ".med": read_med, ".unv": read_unv}
-_SUFFIXES = (".geo", *_READERS, ".inp", ".vtk", ".vtu")
+_READERS |= {".inp": read_abaqus, ".vtk": read_vtk}
+_READERS |= {f".{parallel}vt{kind}": read_vtk_xml for parallel in ("", "p") for kind in "uirsp"}
+_SUFFIXES = (".geo", *_READERS)
 _SAME_POINT = 1e-6  # of the mesh's extent; one of two files may be in single precision
 
 
@@ -74,13 +79,7 @@ def _read(file: Path, parameters: Mapping[str, float]) -> RawMesh:
     with _blaming(file):
         if suffix == ".geo":
             return read_geo(file, content, {name: float(value) for name, value in parameters.items()})
-        if suffix in _READERS:
-            return _READERS[suffix](file, content)
-        # Only these formats pay for importing meshio.
-        from fenicsuq.geometry.abaqus import read_abaqus
-        from fenicsuq.geometry.meshio_files import read_vtk
-
-        return read_abaqus(file, content) if suffix == ".inp" else read_vtk(file, content)
+        return _READERS[suffix](file, content)
 
 
 def _groups_on(raw: RawMesh, tagged: RawMesh, name: str) -> dict[tuple[int, str], list[Numbers]]:

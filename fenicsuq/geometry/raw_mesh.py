@@ -1,5 +1,6 @@
 """A mesh as a reader finds it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,6 +10,7 @@ from fenicsuq.geometry.geometry import CELL_DIMENSIONS
 from fenicsuq.geometry.topology import Numbers
 
 DIMENSIONS = {"point": 0, **CELL_DIMENSIONS, "prism": 3, "pyramid": 3}
+_MOST_LISTED = 8
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,12 @@ class RawMesh:
     node_sets: dict[str, Numbers] = field(default_factory=dict)
     """Of formats in which a set of nodes is the usual way to name a side."""
 
+    gaps: dict[str, Numbers] = field(default_factory=dict)
+    """Of the node sets that hold middle nodes: the ends of the edges whose middle node is not in the set."""
+
+    bodies: set[str] = field(default_factory=set)
+    """The node sets that are known to stand for a solid."""
+
     notes: list[str] = field(default_factory=list)
 
     warnings: list[str] = field(default_factory=list)
@@ -64,3 +72,10 @@ class RawMesh:
             for value in np.unique(values).astype(int):
                 name = f"{label}:{value}" if (dim, str(value)) in taken else str(value)
                 self.groups.setdefault((dim, name), []).append(corners[values == value])
+
+
+def listing(names: Iterable[str]) -> str:
+    """For a note, which must stay short however many there are."""
+    names = sorted(names) if isinstance(names, set) else list(dict.fromkeys(names))
+    rest = len(names) - _MOST_LISTED
+    return ", ".join(names[:_MOST_LISTED]) + f" and {rest:,} more" * (rest > 0)

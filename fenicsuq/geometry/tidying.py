@@ -8,7 +8,7 @@ from fenicsuq.errors import InputError
 from fenicsuq.geometry.geometry import CELL_DIMENSIONS, point_text, rounding, shape_functions, shape_values
 from fenicsuq.geometry.groups import Groups
 from fenicsuq.geometry.mesh import Mesh, warn, warn_of_faults
-from fenicsuq.geometry.raw_mesh import DIMENSIONS, Block, RawMesh
+from fenicsuq.geometry.raw_mesh import DIMENSIONS, Block, RawMesh, listing
 from fenicsuq.geometry.splitting import split_into_simplices
 from fenicsuq.geometry.topology import Numbers, number_sets
 
@@ -32,6 +32,10 @@ def tidy(raw: RawMesh) -> Mesh:
         found = ", ".join(f"{len(block.corners):,} of type {block.cell_type}" for block in blocks)
         notes.append(
             f"The mesh's cells ({found}) were split into {len(parents):,} of type {whole.cell_type}."
+        )
+    if between := [name for name, nodes in raw.node_sets.items() if not len(nodes)]:
+        notes.append(
+            f"These sets hold only nodes between corners, so they are no groups: {listing(between)}."
         )
     plain = Mesh(points, whole.corners, whole.cell_type, curved=whole.curved)
     _require_volume(plain)
@@ -61,8 +65,8 @@ def _varying_axes(points: np.ndarray, cell_type: str) -> Numbers:
     beyond_noise = extent - np.maximum(_CONSTANT * extent.max(), rounding(points))
     if (count := np.count_nonzero(beyond_noise > 0)) > dim or len(extent) < dim:
         raise InputError(
-            f"its {cell_type} cells span {count} directions; if they are the boundary of a body, "
-            "put the body in a physical group too (curves and shells are not supported)"
+            f"its {cell_type} cells span {count} directions, and curves and shells are not supported; "
+            "if they are the boundary of a body, mesh the body too, and in gmsh put it in a physical group"
         )
     return np.sort(np.argsort(-beyond_noise)[:dim])
 

@@ -5,6 +5,8 @@ from functools import cache
 import basix
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 type Numbers = NDArray[np.int64]
 
@@ -37,6 +39,13 @@ def find_sets(table: np.ndarray, rows: np.ndarray) -> Numbers:
     candidates = np.flatnonzero(used[table].all(axis=1))
     first, numbers = number_sets(np.concatenate([table[candidates], rows]))
     return np.concatenate([candidates, np.full(len(rows), -1)])[first[numbers[len(candidates) :]]]
+
+
+def joined(count: int, pairs: Numbers) -> Numbers:
+    """For each of `count` nodes, the first of those that pairs, (pairs, 2), join it to."""
+    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
+    labels = connected_components(graph, directed=False)[1]
+    return np.unique(labels, return_index=True)[1][labels]
 
 
 def entities_among(cells: Numbers, local: Numbers, vertices: Numbers) -> tuple[Numbers, Numbers]:

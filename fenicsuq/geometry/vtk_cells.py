@@ -1,21 +1,25 @@
-"""Cells whose nodes are in VTK's order, which XDMF and meshio share."""
+"""Cells whose nodes are in VTK's order, which XDMF shares, and Abaqus nearly."""
 
+import re
+import xml.etree.ElementTree as ET
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import basix
 import numpy as np
+from scipy.spatial import KDTree
 
 from fenicsuq.errors import InputError
-from fenicsuq.geometry.geometry import lagrange_nodes, reference_corners, shape_values
+from fenicsuq.geometry.geometry import lagrange_nodes, reference_corners, rounding, shape_values
 from fenicsuq.geometry.raw_mesh import DIMENSIONS, Block, RawMesh
-from fenicsuq.geometry.topology import Numbers
+from fenicsuq.geometry.topology import Numbers, joined, local_entities
+from fenicsuq.text_files import decode
 
 _MOST_GROUPS = 1000
+_SAME_POINT = 1e-10  # of the extent, for pieces whose points were computed apart
 
 # The nodes of first- and second-order cells in the file's order, each as its reference coordinates times 2.
 _NODES = {
-    "point": "0",
     "interval": "0 2 1",
     "triangle": "00 20 02 10 11 01",
     "quadrilateral": "00 20 22 02 10 21 12 01 11",
@@ -29,10 +33,11 @@ _WITHOUT_FACE_NODES = {"quadrilateral": 8, "hexahedron": 20, "prism": 15, "pyram
 
 
 class Cells(NamedTuple):
-    """Of one type and order. `nodes` is (cells, nodes), and holds rows of the points."""
+    """Of one type and order. `nodes`, (cells, nodes), holds rows of the points; `places` are the file's."""
 
     cell_type: str
     nodes: Numbers
+    places: Numbers
 
     @property
     def dim(self) -> int:
@@ -41,8 +46,9 @@ class Cells(NamedTuple):
     @property
     def corners(self) -> Numbers:
         """In Basix's order, which sorts them by z, y and x."""
-        reference = _reference_nodes(self.cell_type)
-        count = len(reference_corners(self.cell_type)) if self.dim else 1
+        if not self.dim:
+            return self.nodes.reshape(-1, 1)
+        reference, count = _reference_nodes(self.cell_type), len(reference_corners(self.cell_type))
         if self.nodes.shape[1] not in (count, len(reference), _WITHOUT_FACE_NODES.get(self.cell_type)):
             raise InputError(
                 f"its {self.cell_type} cells have {self.nodes.shape[1]} nodes; "
@@ -51,12 +57,48 @@ class Cells(NamedTuple):
         return self.nodes[:, np.lexsort(reference[:count].T)]
 
 
+def parsed_xml(content: bytes, kind: str) -> ET.Element:
+    """Whatever encoding it declares, which an editor may have changed."""
+    try:
+        return ET.fromstring(re.sub(r"^\s*<\?xml.*?\?>", "", decode(content)))
+    except ET.ParseError as error:
+        error.__traceback__ = None  # Python 3.12.1 crashes at its exit if a parser is still alive
+        raise InputError(f"it is not a sound {kind} mesh ({error}); it may be damaged or cut short") from None
+
+
+def joined_pieces(points: list[np.ndarray], nodes: list[Numbers]) -> tuple[np.ndarray, list[Numbers]]:
+    """The points of all pieces, and each one's nodes among them. Pieces share the points that coincide."""
+    if any(
+        some.size and not 0 <= some.min() <= some.max() < len(own)
+        for own, some in zip(points, nodes, strict=True)
+    ):
+        raise InputError("a cell refers to a node that is not in the file")
+    if len(points) == 1:
+        return points[0], nodes
+    whole, counts = np.concatenate(points).astype(float), [*map(len, points)]
+    tolerance = _SAME_POINT * np.ptp(whole, axis=0).max() + rounding(whole).max()
+    pairs = KDTree(whole).query_pairs(tolerance, output_type="ndarray")
+    owners = np.arange(len(points)).repeat(counts)[pairs]
+    same = joined(len(whole), pairs[owners[:, 0] != owners[:, 1]])  # Within a piece they may be a crack.
+    return whole, [same[start + some] for start, some in zip(np.cumsum([0, *counts]), nodes, strict=False)]
+
+
+def cells_by_type(types: np.ndarray, ends: Numbers, nodes: Numbers) -> list[Cells]:
+    """From the type of each cell, and where its nodes end in the list of all. A type keeps its order."""
+    sizes, parts = np.diff(ends, prepend=0), []
+    for first in np.sort(np.unique(types, return_index=True)[1]):
+        alike = np.flatnonzero(types == types[first])
+        for run in np.split(alike, 1 + np.flatnonzero(np.diff(sizes[alike]))):
+            parts.append(Cells(str(types[first]), nodes[ends[run, None] + np.arange(-sizes[run[0]], 0)], run))
+    return parts
+
+
 def raw_mesh(points: np.ndarray, parts: Iterable[Cells]) -> RawMesh:
     """Without groups."""
     parts = [part for part in parts if len(part.nodes)]
     top = max((part.dim for part in parts), default=0)
     if top == 0:
-        raise InputError("it holds no cells")
+        raise InputError("it holds no cells, or only points")
     raw = RawMesh(np.arange(len(points)), np.asarray(points, dtype=float), [])
     for cell_type in dict.fromkeys(part.cell_type for part in parts if part.dim == top):
         alike = [part for part in parts if part.cell_type == cell_type]
@@ -72,14 +114,32 @@ def raw_mesh(points: np.ndarray, parts: Iterable[Cells]) -> RawMesh:
     return raw
 
 
-def add_cell_data(raw: RawMesh, label: str, parts: list[Cells], values: list[np.ndarray]) -> None:
-    """As groups, if they are a few whole numbers, and not gmsh's own that meshio carries along."""
-    pairs = list(zip(parts, map(np.ravel, values), strict=True))
-    if label == "gmsh:geometrical" or any(len(part.nodes) != len(some) for part, some in pairs):
+def add_cell_data(raw: RawMesh, label: str, data: list[tuple[Cells, np.ndarray]]) -> None:
+    """As groups, if they are a few whole numbers, and not the bookkeeping of VTK or of gmsh."""
+    distinct = np.unique(np.concatenate([values for _, values in data]))
+    is_whole = np.isfinite(distinct).all() and not (distinct % 1).any()
+    if label.startswith("vtk") or label == "gmsh:geometrical" or not is_whole:
         return
-    distinct = np.unique(np.concatenate([some for _, some in pairs]))
-    if len(distinct) <= _MOST_GROUPS and np.isfinite(distinct).all() and not (distinct % 1).any():
-        raw.add_tags(label, [(part.dim, part.corners, some) for part, some in pairs])
+    if len(distinct) > _MOST_GROUPS:
+        raw.notes.append(f"The mesh's data {label!r} have over {_MOST_GROUPS} values, and give no groups.")
+    else:  # A cell of points may have several.
+        raw.add_tags(label, [(p.dim, p.corners, v.repeat(len(p.corners) // len(v))) for p, v in data])
+
+
+def add_node_set(raw: RawMesh, name: str, nodes: Numbers, parts: list[Cells]) -> None:
+    """Its corners, and what its middle nodes tell of the edges between them."""
+    corners, gaps = (nodes := np.unique(nodes)), []
+    for cell_type, cells, _ in (part for part in parts if part.dim):
+        reference, count = _reference_nodes(cell_type), len(reference_corners(cell_type))
+        if cells.shape[1] > count and len(cells := cells[np.isin(cells, nodes).any(axis=1)]):
+            corners = np.setdiff1d(corners, cells[:, count:])
+            ends = reference_corners(cell_type)[local_entities(cell_type, 1)]
+            points = np.concatenate([ends, ends.mean(axis=1, keepdims=True)], axis=1)
+            edges = cells[:, (points[:, :, None] == reference).all(axis=3).argmax(axis=2)]
+            gaps.append(edges[(np.isin(edges, nodes) == (True, True, False)).all(axis=2), :2])
+    raw.node_sets[name] = corners
+    if len(corners) < len(nodes):
+        raw.gaps[name] = np.concatenate(gaps)
 
 
 def _reference_nodes(cell_type: str) -> np.ndarray:

@@ -121,3 +121,29 @@ def test_the_spe10_data():
     assert (model_2[..., 0] == model_2[..., 1]).all()
     assert (model_2[..., 2] <= model_2[..., 0]).all()
     assert model_2.max() == 20000
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "DIMENS\n2 1 2 /\nPERMX\n2*9 2*1 /\nCOPY\nPERMX PERMY /\nPERMX PERMZ /\n/",
+        "x,depth (m),k\n0,10,9\n1,10,9\n0,20,1\n1,20,1",
+        "x,depth,k\n0,-10,9\n1,-10,9\n0,-20,1\n1,-20,1",
+        "x,z,k\n0,20,9\n1,20,9\n0,10,1\n1,10,1",
+        "i,layer,z,perm\n1,1,20,9\n2,1,20,9\n1,2,10,1\n2,2,10,1",
+        "ncols 2\nnrows 2\n9 9\n1 1",
+        "title\n1\nperm\n1\n1\n9\n9",
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*(rising|not used)", "error:.*which layer")
+def test_the_top_layer_lies_at_the_top_of_a_box(tmp_path, text):
+    (tmp_path / "k.txt").write_text(text)
+    values = fq.read_permeability(tmp_path / "k.txt", (2, 1, 2), upward=True).reshape(-1, 3, order="F")
+    mesh = fq.box_mesh((0, 0, 0), (2, 1, 2), (2, 1, 2))
+    assert values[:, 0].tolist() == np.where(mesh.midpoints[:, 2] > 1, 9, 1).tolist()
+
+
+def test_a_list_does_not_say_which_layer_is_the_top(tmp_path):
+    (tmp_path / "k.txt").write_text("9\n1\n")
+    with pytest.warns(UserWarning, match="which layer is the top"):
+        assert fq.read_permeability(tmp_path / "k.txt", (1, 1, 2), upward=True)[0, 0, 0, 0] == 9

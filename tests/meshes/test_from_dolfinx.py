@@ -96,3 +96,11 @@ def test_a_vtu_file_of_dolfinx_has_no_groups_of_its_bookkeeping(tmp_path):
         file.write_mesh(tagged_plate()[0])
     mesh = fq.read_mesh(next(tmp_path.glob("*.vtu")))
     assert (mesh.cell_groups, mesh.area("boundary")) == ({}, pytest.approx(10))
+
+
+def test_a_name_means_its_value_in_all_tags():
+    mesh = dolfinx.mesh.create_rectangle(MPI.COMM_SELF, [(0, 0), (2, 1)], (2, 2))
+    sides = [lambda x: x[0] < 1e-9, lambda x: x[1] < 1e-9, lambda x: x[1] > 1 - 1e-9]
+    tags = [dolfinx.mesh.meshtags(mesh, 1, dolfinx.mesh.locate_entities(mesh, 1, side), 1) for side in sides]
+    named = fq.from_dolfinx(mesh, *tags, names={"walls": 1})
+    assert {name: named.area(name) for name in named.facet_groups} == pytest.approx({"walls": 5})

@@ -52,6 +52,20 @@ def test_with_groups_of_curves_only_all_surfaces_stay(tmp_path):
     assert "all its parts were kept" in mesh.notes[0]
 
 
+def test_a_script_that_names_only_surfaces_of_a_body(tmp_path):
+    body = f"{OCC} Cylinder(1) = {{0, 0, 0, 0, 0, 1, 1}}; Physical Surface(1) = {{1}};"
+    with pytest.warns(UserWarning, match="No physical group of the mesh has 3D cells"):
+        assert fq.read_mesh(written(tmp_path, "a.geo", body)).dim == 3
+    with pytest.raises(fq.InputError, match="closed surface and no volume"):
+        fq.read_mesh(written(tmp_path, "a.geo", body + "Physical Surface(2) = {2, 3};"))
+
+
+def test_a_script_that_never_ends_is_stopped(tmp_path, monkeypatch):
+    monkeypatch.setenv("FENICSUQ_MESH_SECONDS", "1")
+    with pytest.raises(fq.InputError, match="stopped after 1 s; set FENICSUQ_MESH_SECONDS"):
+        fq.read_mesh(written(tmp_path, "a.geo", "For i In {0:1e15}\nx = i;\nEndFor\n"))
+
+
 def test_a_script_that_meshes_saves_and_exits(tmp_path):
     ending = 'Mesh 2; RefineMesh; Save StrCat(CurrentDirectory, "mine.msh");\nExit;'
     mine = written(tmp_path, "mine.msh", "precious")

@@ -1,9 +1,9 @@
-"""Mixed cells, and the formats of Abaqus, Salome, VTK and XDMF."""
+"""Mixed cells in all formats, and the formats of Salome and XDMF."""
 
 import meshio
 import numpy as np
 import pytest
-from mesh_support import FRAMES, OCC, moved, unit_box, written
+from mesh_support import FRAMES, OCC, moved, sizes, unit_box, written
 from support import run_python
 
 import fenicsuq as fq
@@ -30,48 +30,6 @@ gmsh.model.mesh.generate(3)
 for name in sys.argv[2:]:
     gmsh.write(name)
 """
-# Two quadrilaterals and two triangles on a 3 x 1 strip, with the habits of real input files.
-STRIP = """*Heading
-** a comment, with = signs
-*Part, name=Strip
-*Node
-1, 0., 0.
-2, 1., 0.
-** a comment among the nodes
-3, 2., 0.
-*Include, input=more nodes.inp
-*Element, type=cpe3
-30, 3, 4, 14
-31, 3, 14, 13
-*Element, type=CPE4R, elset=Quads
-10, 1, 2,
-12, 11
-*Element, type=DC2D4, elset=QUADS
-20, 2, 3, 13, 12
-*Elset, elset=tip, generate
-30, 31
-*End Part
-*Assembly, name=Assembly
-*Instance, name=Strip-1, part=Strip
-*End Instance
-*Elset, elset=everything, instance=Strip-1
-quads, Tip
-*Nset, nset="west side", instance=Strip-1
-1,
-*Nset, nset="west side", instance=Strip-1
-11,
-*Nset, nset=pins
-Strip-1.1, Strip-1.14
-*End Assembly
-*Node Output, nset=pins
-U
-"""
-MORE_NODES = "4, 3., 0.\n*NODE, NSET=lid\n11, 0., 1.\n12, 1., 1.\n13, 2., 1.\n14, 3., 1.\n"
-
-
-def sizes(mesh):
-    volumes = {name: mesh.volumes[cells].sum() for name, cells in mesh.cell_groups.items()}
-    return volumes | {name: mesh.area(name) for name in [*mesh.facet_groups, "boundary"]}
 
 
 def saved(folder, script, *names):
@@ -140,36 +98,6 @@ def test_a_hexahedron_with_a_flat_corner_in_many_numberings(tmp_path):
     assert counts == {6 + 2, 12 + 2}
 
 
-def test_abaqus_input(tmp_path):
-    written(tmp_path, "more nodes.inp", MORE_NODES)
-    mesh = fq.read_mesh(written(tmp_path, "a.inp", STRIP.replace("\n", "\r\n").encode("utf-16")))
-    expected = {"Quads": 2, "tip": 1, "everything": 3, "lid": 3, "west side": 1, "boundary": 8}
-    assert sizes(mesh) == pytest.approx(expected)
-    assert mesh.points[mesh.point_groups["pins"]].tolist() == [[0, 0], [3, 1]]
-    with pytest.warns(UserWarning, match="surfaces 'wet' are not read"):
-        fq.read_mesh(written(tmp_path, "a.inp", STRIP + "*Surface, name=wet\ntip, S1\n"))
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "message"),
-    [
-        ("*End Instance", "5., 0., 0.\n*End Instance", "moves nodes.*flat file"),
-        ("*End Part", "*End Part\n*Part, name=Other", "more than one .PART"),
-        ("*End Part", "*NGEN\n1, 4", "NGEN"),
-        ("more nodes.inp", "a.inp", "may include itself"),
-        ("cpe3", "U7", "type U7"),
-        ("quads, Tip", "quads, top", "'top', which is no number and no set"),
-        ("30, 31\n", "30, x\n", "not sound"),
-        ("30, 31\n", "30, 32\n", "'tip' lists elements"),
-        ("3, 14, 13", "3, 14, 99", "99"),
-    ],
-)
-def test_abaqus_input_that_cannot_be_read_rightly_is_refused(tmp_path, old, new, message):
-    written(tmp_path, "more nodes.inp", MORE_NODES)
-    with pytest.raises(fq.InputError, match=message):
-        fq.read_mesh(written(tmp_path, "a.inp", STRIP.replace(old, new)))
-
-
 def test_groups_of_elements_and_of_nodes_from_gmsh(tmp_path):
     script = f"""{OCC} Rectangle(1) = {{0, 0, 0, 2, 1}}; Mesh.ElementOrder = 2; Mesh.SaveGroupsOfNodes = 1;
     Physical Surface("plate") = {{1}}; Physical Curve("west") = {{4}}; Physical Curve("two") = {{1, 4}};
@@ -183,11 +111,39 @@ def test_groups_of_elements_and_of_nodes_from_gmsh(tmp_path):
         fq.read_mesh(written(tmp_path, "b.unv", (tmp_path / "a.unv").read_text()[:-200]))
 
 
-def test_vtk_cells_that_meshio_would_skip_are_refused(tmp_path):
-    text = "# vtk DataFile Version 2.0\nstrip\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS 5 float\n"
-    text += "0 0 0 1 0 0 0 1 0 1 1 0 0 2 0\nCELLS 2 9\n3 0 1 2\n4 1 2 3 4\nCELL_TYPES 2\n5\n6\n"
-    with pytest.raises(fq.InputError, match=r"type 6|of a kind that it lacks"):
-        fq.read_mesh(written(tmp_path, "a.vtk", text))
+def universal(points, elements, group):
+    """As Salome writes it, but with labels from 0."""
+    nodes = "".join(f"{n} 1 1 11\n{x}D0 {y}D0 0.0D0\n" for n, (x, y) in enumerate(points))
+    cells = "".join(
+        f"{n} {code} 2 1 7 {len(own)}\n" + "0 1 1\n" * (code < 40) + " ".join(map(str, own)) + "\n"
+        for n, (code, own) in enumerate(elements)
+    )
+    members = f"1 0 0 0 0 0 0 {len(group)}\nside\n" + "".join(f"8 {n} 0 0\n" for n in group)
+    return "".join(
+        f"    -1\n{n}\n{text}    -1\n" for n, text in {2411: nodes, 2412: cells, 2467: members}.items()
+    )
+
+
+SQUARES = [(0, 0), (2, 0), (2, 2), (0, 2), (4, 0), (4, 2), (1, 0), (2, 1), (1, 2), (0, 1)]
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_universal_file_with_cells_and_edges_of_both_orders(tmp_path, step):
+    cells = [(44, (1, 4, 5, 2)), (45, (0, 6, 1, 7, 2, 8, 3, 9))][::step]
+    text = universal(SQUARES, [(22, (0, 6, 1)), (11, (1, 4)), *cells], [0, 1])
+    mesh = fq.read_mesh(written(tmp_path, "a.unv", text))
+    assert (mesh.volumes.tolist(), mesh.area("side"), mesh.notes) == (pytest.approx([4, 4]), 4, ())
+    with pytest.raises(fq.InputError, match="type 312"):
+        fq.read_mesh(written(tmp_path, "a.unv", universal(SQUARES, [*cells, (312, range(5))], [])))
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_mixed_orders_that_gmsh_would_garble_are_refused(tmp_path, step):
+    cells = [("quad", [(1, 4, 5, 2)]), ("quad8", [(0, 1, 2, 3, 6, 7, 8, 9)])][::step]
+    tags = {"gmsh:physical": [[1], [1]], "gmsh:geometrical": [[1], [1]]}
+    meshio.Mesh(np.array(SQUARES, float), cells, cell_data=tags).write(tmp_path / "a.msh", "gmsh22")
+    with pytest.raises(fq.InputError, match="first and second order"):
+        fq.read_mesh(tmp_path / "a.msh")
 
 
 def item(values, shape=None):
@@ -215,6 +171,17 @@ def test_the_forms_of_xdmf(tmp_path, layout, coordinates):
     assert mesh.points[mesh.point_groups["9"]].tolist() == [[3, 0]]
     flat = grid(layout, coordinates, '"Triangle" BaseOffset="1"', "1 2 3 1 3 4", "1 1")
     assert sizes(fq.read_mesh(written(tmp_path, "flat.xdmf", flat))) == pytest.approx({"1": 2, "boundary": 6})
+
+
+def test_the_pieces_of_an_xdmf_collection_are_joined(tmp_path):
+    left = grid(
+        "XY", '<DataItem Reference="XML">/Xdmf/Domain/DataItem</DataItem>', '"Triangle"', "0 1 2", "1"
+    )
+    right = grid("XY", item("2 0 2 1 0 1"), '"Triangle"', "0 1 2", "2")
+    pieces = "".join(text[text.index("<Grid>") : text.index("</Domain>")] for text in (left, right))
+    collection = f'<Grid GridType="Collection" CollectionType="Spatial">{pieces}</Grid>'
+    text = f"<Xdmf><Domain>{item('0 0 2 0 0 1')}{collection}</Domain></Xdmf>"
+    assert sizes(fq.read_mesh(written(tmp_path, "a.xdmf", text))) == {"1": 1, "2": 1, "boundary": 6}
 
 
 @pytest.mark.parametrize(("points", "line"), [("0 0 0 2 0 0 2 1 0 0 1 0", "1 2"), ("2 1 0 2 0 0", "0 1")])

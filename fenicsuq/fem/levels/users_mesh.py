@@ -47,9 +47,9 @@ def from_dolfinx(
     Args:
         mesh: a mesh of one type of cell, or the reader's `MeshData`, whose groups keep their names.
         tags: of cells, facets, edges or vertices. Each value is a group, by default named by its number.
-        names: name -> a value of the tags, or a dimension and a value.
+        names: name -> a value, or a dimension and a value. It means that value in all the tags.
     """
-    physical: Names = {}
+    physical: dict[str, tuple[int, int]] = {}
     if isinstance(mesh, MeshData):
         physical = {name: (group[0], group[1]) for name, group in mesh.physical_groups.items() if name}
         tags = mesh.cell_tags, mesh.facet_tags, mesh.ridge_tags, mesh.peak_tags, *tags
@@ -64,7 +64,10 @@ def from_dolfinx(
     for some in (some for some in tags if some is not None):
         members = _members(mesh, some)
         raw.add_tags(some.name, [(some.dim, *members)])
-    renamed = {name: _groups_meant(raw, value) for name, value in {**physical, **(names or {})}.items()}
+    renamed = {
+        name: [key for key in raw.groups if key == (dim, str(tag))] for name, (dim, tag) in physical.items()
+    }
+    renamed |= {name: _groups_meant(raw, value) for name, value in (names or {}).items()}
     for name in (name for name, groups in renamed.items() if not groups):
         if names and name in names:
             raise InputError(f"no tag has the value {names[name]!r}, which is to be named {name!r}")
@@ -72,7 +75,9 @@ def from_dolfinx(
             f"The mesh's group {name!r} loses all its members, since DOLFINx keeps one tag for each. "
             "fq.read_mesh keeps groups that overlap."
         )
-    named = {(group[0], name): raw.groups[group] for name, groups in renamed.items() for group in groups}
+    named: dict[tuple[int, str], list[Numbers]] = {}
+    for name, group in ((name, group) for name, groups in renamed.items() for group in groups):
+        named.setdefault((group[0], name), []).extend(raw.groups[group])
     numbered = raw.groups.keys() - {group for groups in renamed.values() for group in groups}
     raw.groups = named | {group: rows for group, rows in raw.groups.items() if group in numbered}
     try:
@@ -82,9 +87,9 @@ def from_dolfinx(
 
 
 def _groups_meant(raw: RawMesh, value: int | tuple[int, int]) -> list[tuple[int, str]]:
-    if isinstance(value, tuple):
-        return [group for group in raw.groups if group == (value[0], str(value[1]))]
-    return [group for group in raw.groups if group[1] == str(value)]
+    """In all the tags that have the value, whose groups are "1" in the first and "label:1" in others."""
+    dim, number = value if isinstance(value, tuple) else (None, value)
+    return [key for key in raw.groups if dim in (None, key[0]) and key[1].rpartition(":")[2] == str(number)]
 
 
 def _joined(comm: MPI.Comm, arrays: Iterable[np.ndarray]) -> list[np.ndarray]:

@@ -21,6 +21,7 @@ class Cells:
     place: the file and line that gave the value at (i, j, k, component).
     inactive: (nx, ny, nz), the cells that the file leaves out of the domain.
     allows_zero: whether the format has zero as a permeability, rather than as a slip.
+    is_downward: whether the first layer is the top; None if the file does not say.
     """
 
     values: Array
@@ -28,6 +29,7 @@ class Cells:
     notes: list[str] = field(default_factory=list)
     inactive: NDArray[np.bool_] | None = None
     allows_zero: bool = False
+    is_downward: bool | None = None
 
 
 def agreed_grid(path: str, asked: Shape | None, declared: Shape | None = None) -> Shape:

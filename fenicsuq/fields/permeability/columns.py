@@ -4,6 +4,7 @@ import csv
 import itertools
 import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -126,6 +127,7 @@ def read_gslib(path: str, text: str, grid: Shape | None) -> Cells | None:
     mark = None if len(row.split()) == count else headers.delimiter(row)
     cells = _cells(_table(path, text, count + 2, columns, mark), grid)
     cells.notes += notes
+    cells.is_downward = bool(cells.is_downward)  # GSLIB counts from the lowest layer.
     return cells
 
 
@@ -173,8 +175,20 @@ def _cells(table: _Table, grid: Shape | None) -> Cells:
     if unused := [column.name for n, column in enumerate(table.columns) if n not in used and column.name]:
         notes.append(f"these columns are not used: {', '.join(unused)}.")
     inactive = table.numbers(flags)[order, 0] == 0 if flags else None
-    return Cells(
+    cells = Cells(
         table.numbers(components)[order], lambda entry: table.place(order[entry[:3]]), notes, inactive
+    )
+    with suppress(KeyError, InputError):  # Beside columns of indices, the heights may be anything.
+        cells.is_downward = _is_downward(table, table.axes("coordinate")["z"], order)
+    return cells
+
+
+def _is_downward(table: _Table, column: int, order: NDArray) -> bool | None:
+    """Depths that are all negative are heights."""
+    values = table.numbers([column])[order, 0]
+    rise = np.mean(values[..., -1] - values[..., 0])
+    return (
+        bool(rise > 0) == bool(table.columns[column].is_depth and values.max() > 0) if abs(rise) > 0 else None
     )
 
 

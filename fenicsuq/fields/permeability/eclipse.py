@@ -248,6 +248,7 @@ class _Deck:
             notes,
             inactive=~active,
             allows_zero=True,
+            is_downward=True,
         )
 
 

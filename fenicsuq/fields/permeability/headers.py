@@ -35,6 +35,7 @@ class Column:
     role: str = "other"
     axis: str = ""
     unit: str = ""
+    is_depth: bool = False
 
 
 def delimiter(line: str) -> str | None:
@@ -74,5 +75,5 @@ def _column(name: str) -> Column:
     if stem in _INDICES:
         return Column(name, "index", "xyz"[_INDICES[stem]])
     if stem in _COORDINATES:
-        return Column(name, "coordinate", "xyz"[_COORDINATES[stem]])
+        return Column(name, "coordinate", "xyz"[_COORDINATES[stem]], is_depth=stem == "depth")
     return Column(name, "active" if plain in ("actnum", "active") else "other")

@@ -83,4 +83,9 @@ def read_raster(path: str, text: str, grid: Shape | None) -> Cells | None:
     table = np.repeat(values, repeats)[order]
     # Rasters are often of single precision, whose least number is printed in several ways.
     inactive = np.isclose(table[..., 0], no_data, rtol=1e-6, atol=0, equal_nan=True)
-    return Cells(factor * table, lambda entry: numbers.place_of_value(order[entry]), inactive=inactive)
+    return Cells(
+        factor * table,
+        lambda entry: numbers.place_of_value(order[entry]),
+        inactive=inactive,
+        is_downward=False,
+    )

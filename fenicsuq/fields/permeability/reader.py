@@ -16,7 +16,11 @@ from fenicsuq.text_files import decode, read_bytes
 
 
 def read_permeability(
-    path: str | PathLike[str], grid: Sequence[int] | None = None, *, inactive: float | None = None
+    path: str | PathLike[str],
+    grid: Sequence[int] | None = None,
+    *,
+    inactive: float | None = None,
+    upward: bool = False,
 ) -> Array:
     """(nx, ny, nz, 3): kx, ky and kz of each cell, in the file's units. It may be gzipped.
 
@@ -28,6 +32,8 @@ def read_permeability(
         grid: (nx, ny, nz), needed unless the file states it.
         inactive: the permeability of inactive cells and of zeros, which any format may then hold.
             By default it is positive, so that a form can divide by it, and too small to carry flow.
+        upward: put the lowest layer first, as a `box_mesh` does. Otherwise the layers are in the file's
+            order, which in an Eclipse deck or under a column of depths begins at the top.
     """
     shape = None if grid is None else require_shape("grid", grid, (3,))
     if inactive is not None:
@@ -37,6 +43,13 @@ def read_permeability(
         values = _usable_values(str(path), cells, inactive)
     except MemoryError:
         raise InputError(f"{path}: its grid does not fit in memory; check the file and the grid") from None
+    if upward and cells.is_downward:
+        values = values[:, :, ::-1].copy()
+    if upward and cells.is_downward is None and values.shape[2] > 1:
+        cells.notes.append(
+            "it does not say which layer is the top, so the first is taken as the lowest; "
+            "if it is the top, as in SPE10, take values[:, :, ::-1]."
+        )
     for note in cells.notes:
         warnings.warn(f"{path}: {note}", stacklevel=2)
     return values
