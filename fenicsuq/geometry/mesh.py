@@ -96,7 +96,7 @@ class Mesh(MeshArrays, Handle[Geometry]):
         return tuple(find_faults(self._inner))
 
     def __repr__(self) -> str:
-        groups = ", ".join([*self.cell_groups, *self.facet_groups, *self.point_groups]) or "none"
+        groups = ", ".join({**self.cell_groups, **self.facet_groups, **self.point_groups}) or "none"
         return f"<Mesh of {len(self.cells)} {self.cell_type} cells; groups: {groups}>"
 
     def refined(self, times: int = 1) -> "Mesh":

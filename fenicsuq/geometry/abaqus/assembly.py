@@ -64,6 +64,8 @@ def _add_instance(model: Definitions, name: str, position: Card, cards: list[Car
     model.scope, model.system, start = model.instances.index(name), None, len(model.nodes)
     for card in cards:
         _apply(model, card)
+    if name and not any(card.keyword.endswith("SECTION") for card in cards):  # Any set may be meant for one.
+        model.bodies |= {("NSET", name, key[2]) for key in model.sets if key[:2] == ("ELSET", name)}
     _apply(model, position, lambda *_: _move(model, list(model.nodes)[start:], position))
     model.scope, model.system = 0, None
 

@@ -49,7 +49,7 @@ class _Document:
         self._order: Literal["<", ">"] = ">" if self.root.get("byte_order") == "BigEndian" else "<"
 
     def pieces(self) -> Iterator[Piece]:
-        for grid, piece in ((grid, piece) for grid in self.root for piece in grid.iterfind("Piece")):
+        for grid, piece in [(owner, piece) for owner in self.root for piece in owner.iterfind("Piece")]:
             if "Extent" in piece.attrib:
                 ends = np.array(piece.attrib["Extent"].split(), dtype=int).reshape(3, 2)
                 found = structured(self._points(grid, piece, ends), list(np.ptp(ends, axis=1) + 1))
