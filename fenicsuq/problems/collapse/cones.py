@@ -12,6 +12,12 @@ def unknown_count(dim: int) -> int:
     return 3 if dim == 2 else 7
 
 
+def hydrostatic(dim: int) -> np.ndarray:
+    """The unknowns of a unit tension on all sides, which changes the margins by friction alone."""
+    unit = packed(np.eye(dim))
+    return np.r_[unit, np.ones(unknown_count(dim) - len(unit))]
+
+
 def packed(matrix: np.ndarray) -> np.ndarray:
     """The lower triangle of its symmetric part."""
     rows, columns = np.tril_indices(len(matrix))

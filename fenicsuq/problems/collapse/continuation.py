@@ -53,7 +53,7 @@ class _Path:
         self._body, self._reduces, ones = body, growing is None, np.ones(fixed.shape[1])
         fixed, growing = body.inward(fixed), body.inward(0 * fixed if growing is None else growing)
         self._velocity, self._unknown = np.zeros_like(fixed), self._reduces * ones
-        self._lags = np.zeros(len(ones), dtype=bool)
+        self._lags, self._least_shrinking = np.zeros(len(ones), dtype=bool), 0 * ones
         self._gap, self._damping, self._misfit_left = ones, _DAMPING * ones, ones
 
         # Units in which stresses are about 1, so that one start serves all problems.
@@ -130,9 +130,14 @@ class _Path:
             work, size = body.dots(self._growing, self._velocity), np.maximum(np.abs(unknown), 1e-3)
             factor = -self._unit_factor * (unknown - surplus / (2 * work))
             stands, falls = -unknown > _FAR_LOAD, unknown - surplus > _FAR_LOAD
-        self._lags = is_balanced & (np.abs(surplus) > 2 * self._gap)
-        # The gap and the surplus agree only if the forces balance and the flow fits the mechanism.
-        is_found = is_balanced & (np.maximum(self._gap, np.abs(surplus)) < TOLERANCE * size * work)
+        # The gap and the surplus agree only if the forces balance and the flow fits the mechanism. Where
+        # the pressure has far to go, misfits of both signs could cancel, so their sizes count too.
+        allowed = TOLERANCE * size * work
+        is_near = is_balanced & (np.maximum(self._gap, np.abs(surplus)) < allowed)
+        is_found = is_near & (body.mean(body.measure("lag")) < allowed / 2)
+        self._lags = is_near | (is_balanced & (np.abs(surplus) > 2 * self._gap))
+        # A narrower gap would only spoil the conditioning of the steps by which the stress catches up.
+        self._least_shrinking = np.select([~self._lags, self._gap < allowed], [0.0, 1.0], 0.5)
         self._verdict = np.select(
             [self._verdict != Verdict.OPEN, is_found, stands, falls],
             [self._verdict, Verdict.FOUND, Verdict.NEVER_COLLAPSES, Verdict.NEVER_STANDS],
@@ -163,7 +168,7 @@ class _Path:
 
         reach = 1 / np.maximum(1, direction(forces, work)[2].max(axis=0))
         body.advance("correction", np.ones_like(reach))
-        shrinking = np.where(self._lags, np.maximum((1 - reach) ** 3, 0.5), (1 - reach) ** 3)
+        shrinking = np.maximum((1 - reach) ** 3, self._least_shrinking)
         move, change, losses = direction(*self._imbalance(shrinking * self._gap / body.order))
 
         # Where round-off has spoilt the factorisation, the step is repeated with more damping. Where the

@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 
 from fenicsuq.problems.collapse.cones import (
+    hydrostatic,
     least_eigenvalue,
     margins,
     packed,
@@ -22,7 +23,13 @@ from fenicsuq.problems.collapse.cones import (
 from fenicsuq.problems.plasticity.law import PointLaw
 from fenicsuq.problems.plasticity.materials import Material, Parameter, State
 
-_MEASURES = "margin_loss", "flow_loss", "gap", "dissipation", "work", "work_step"
+_MEASURES = "margin_loss", "flow_loss", "gap", "lag", "dissipation", "work", "work_step"
+
+_SLIGHT_FRICTION = 0.03
+"""A sine of about two degrees. A cell with more points than pressures that the velocity can feel gains
+strength from the others, which grow to c / tan(phi). Below this the damping is scaled to let them."""
+
+_NO_FRICTION = 2e-6  # Below this sine the compliance would be lost to rounding.
 
 
 @dataclass(frozen=True)
@@ -42,16 +49,17 @@ class _PointStep(Material):
     """Damps the step of the stress, whose pressure nothing else holds where there is no friction."""
 
     def initial_state(self) -> State:
-        unit = packed(np.eye(self.dim))
-        units = np.tile(unit, (self.dim - 1, 1))
-        stress = np.r_[-unit, np.full(unknown_count(self.dim) - len(unit), -1.0)]
+        stress, units = -hydrostatic(self.dim), np.tile(packed(np.eye(self.dim)), (self.dim - 1, 1))
         return {"stress": stress, "margin": units, "flow": units, "correction": 0 * units} | dict.fromkeys(
             _MEASURES, 0.0
         )
 
     def update(self, strain: np.ndarray, state: State) -> tuple[np.ndarray, State]:
         """The new state is that after a whole step."""
-        dim, unknowns, basis = self.dim, state["stress"], np.eye(unknown_count(self.dim))
+        dim, unknowns = self.dim, state["stress"]
+        # The pressure's compliance goes with the square of the friction. It has a row of its own, since
+        # between the rows of the normal stresses it would be lost to cancellation.
+        basis = np.vstack([np.eye(unknown_count(dim))[:-1], hydrostatic(dim)])
         margin, flow, correction = (
             np.array([unpacked(entries, dim) for entries in state[name]])
             for name in ("margin", "flow", "correction")
@@ -78,7 +86,9 @@ class _PointStep(Material):
             [np.sum(normal * (aim - response(drift))) for normal in normals]
         )
         matrix = np.array([[np.sum(row * response(column)) for column in normals] for row in normals])
-        step = solved(matrix + self.compliance * basis, misfit)
+        is_slight = (sine > _NO_FRICTION) & (sine < _SLIGHT_FRICTION)
+        compliance = self.compliance * np.where(is_slight, (sine / _SLIGHT_FRICTION) ** 2, 1.0)
+        step = solved(matrix + compliance * (basis @ basis.T), misfit)
 
         margin_step = drift - sum(entry * normal for entry, normal in zip(step, normals, strict=True))
         new_flow = np.array([unpacked(packed(matrix), dim) for matrix in aim - response(margin_step)])
@@ -87,15 +97,20 @@ class _PointStep(Material):
             np.array([solved(z, column) for column in dz]) for z, dz in zip(flow, flow_step, strict=True)
         ]
         stress = np.full((3, 3), 0.0, dtype=object)
-        stress[:dim, :dim] = unpacked(unknowns + step, dim)
+        stepped = unknowns + step @ basis
+        stress[:dim, :dim] = unpacked(stepped, dim)
+        # The work of the stress on what the flow lacks of the strain rate.
+        lag = self.size * np.sum(unpacked(unknowns, dim) * strain[:dim, :dim])
+        lag += np.sum(flow * np.array(margins(unknowns, 0.0, sine, dim)))
         return stress, {
-            "stress": unknowns + step,
+            "stress": stepped,
             "margin": np.array([packed(matrix) for matrix in margin + margin_step]),
             "flow": np.array([packed(matrix) for matrix in new_flow]),
             "correction": np.array([packed(matrix) for matrix in flow_step @ margin_step @ inverse]),
             "margin_loss": _loss(inverse @ margin_step),
             "flow_loss": _loss(relative),
             "gap": np.sum(margin * flow),
+            "lag": is_slight * abs(lag),
             "dissipation": strength * sum(np.trace(matrix) for matrix in flow),
             "work": np.sum(flow * gain),
             "work_step": np.sum(flow_step * gain),
