@@ -141,6 +141,36 @@ def test_soil_divided_by_its_safety_factor_just_bears_its_load():
     assert (solve(loads, **divided(soil, factors * (1 + 2 * ACCURACY))) < 1).all()
 
 
+def test_slight_friction_is_as_accurate_as_any_whatever_the_rounding():
+    """The load factor is smooth in the angle, so larger angles foretell it. It is proportional to c."""
+    loads, rng, larger = cut("load"), np.random.default_rng(2), np.linspace(0.3, 3, 32)
+    expected = np.polynomial.Polynomial.fit(larger, solve(loads, c=1, phi=larger), 4)
+    angles, factors = 10 ** rng.uniform(-2.3, -0.5, 96), 10 ** rng.uniform(-0.5, 2, 96)
+    at_limit = {"c": 1 / expected(angles), "phi": angles}
+    np.testing.assert_allclose(solve(loads, **at_limit), 1, rtol=ACCURACY)
+    np.testing.assert_allclose(
+        solve(cut("strength"), **divided(at_limit, 1 / factors)), factors, rtol=ACCURACY
+    )
+
+
+@both_routes
+def test_the_safety_factor_falls_to_zero_as_the_pore_pressure_nears_the_tensile_strength(route):
+    c, phi, nearness = 5.0, 35.0, np.array([0.5, 0.99, 0.9999, 1.001, 1.1, 50])
+    soil = {"c": c, "phi": phi, "cell": 0.0, "water": nearness * c / np.tan(np.radians(phi))}
+    factors = solve(specimen("strength", route), **soil)
+    # Mohr's circle has a radius of 1/2, and its centre lies `reach` from the apex of the yield surface.
+    reach = 0.5 + c / np.tan(np.radians(phi)) - soil["water"]
+    exact = np.tan(np.radians(phi)) * np.sqrt(np.where(nearness < 1, 4 * reach**2 - 1, 0))
+    np.testing.assert_allclose(factors, exact, rtol=ACCURACY)
+
+
+def test_a_cut_whose_face_cannot_hold_its_pore_pressure_has_a_safety_factor_of_zero():
+    model = cut("strength", pore_pressure=lambda level, v: 1.0)
+    factors = solve(model, c=np.geomspace(0.01, 3, 40), phi=25)
+    assert factors[0] == 0 < factors[-1]
+    assert (np.diff(factors) >= 0).all()
+
+
 @pytest.mark.parametrize("factor", ["load", "strength"])
 def test_the_factor_is_smooth_and_the_same_in_any_batch_and_on_either_route(factor):
     model, angles = cut(factor), np.linspace(20, 24, 40)

@@ -17,10 +17,12 @@ from fenicsuq.problems.collapse.bodies import Body
 TOLERANCE = 4e-5
 """Of the relative gap between the two values. The factor is their mean."""
 
-MOST_ITERATIONS = 150
-_KEPT = 0.98  # of the way to the boundary of a cone
-_DAMPING = 1e-5  # the points' compliance, as a share of the gap over the squared stress
+MOST_ITERATIONS = 150  # ten times the usual number
+_TO_BOUNDARY = 0.98  # A step goes this share of the way to the boundary of a cone, to stay inside it.
+_DAMPING = 1e-5  # the points' compliance, as a share of the gap over the squared stress; below TOLERANCE
 _FAR_LOAD, _FAR_STRENGTH = 1e6, 1e4  # multiples of the start that count as infinite
+_FAR_WORK = 1e3  # The work starts at about 1, and only a mechanism that grows without bound gains this much.
+_MORE_STRENGTH = 100  # so that two new starts reach _FAR_STRENGTH
 
 
 class Verdict(IntEnum):
@@ -53,8 +55,9 @@ class _Path:
         self._body, self._reduces, ones = body, growing is None, np.ones(fixed.shape[1])
         fixed, growing = body.inward(fixed), body.inward(0 * fixed if growing is None else growing)
         self._velocity, self._unknown = np.zeros_like(fixed), self._reduces * ones
-        self._lags, self._least_shrinking = np.zeros(len(ones), dtype=bool), 0 * ones
-        self._gap, self._damping, self._misfit_left = ones, _DAMPING * ones, ones
+        self._lags = self._diverges = self._is_held = np.zeros(len(ones), dtype=bool)
+        self._least_shrinking = 0 * ones
+        self._gap, self._damping, self._misfit_left = ones.copy(), ones.copy(), ones.copy()
 
         # Units in which stresses are about 1, so that one start serves all problems.
         body.state[:] = body.law.initial_state[:, None]
@@ -71,13 +74,21 @@ class _Path:
         self._fixed, self._growing = fixed / stress, growing / np.where(growing_stress > 0, growing_stress, 1)
         self._unit_factor = strength if self._reduces else stress / growing_stress
 
-        room = np.maximum(cohesion, 1.0)[:, None]  # Rock or concrete among soil starts far from yield.
-        body.part("margin")[:] *= room
-        body.part("flow")[:] /= room
+        self._room = np.maximum(cohesion, 1.0)[:, None]  # Rock or concrete among soil starts far from yield.
+        self._start(ones > 0)
         is_unloaded = (fixed_stress if self._reduces else growing_stress) == 0
         self._verdict = np.select(
             [is_unloaded, strength == 0], [Verdict.NEVER_COLLAPSES, Verdict.NEVER_STANDS]
         )
+
+    def _start(self, chosen: np.ndarray) -> None:
+        """Put the chosen samples at the start of a path, with `_unknown` as it is."""
+        body = self._body
+        body.state[..., chosen] = body.law.initial_state[:, None]
+        body.part("margin")[..., chosen] *= self._room[..., chosen]
+        body.part("flow")[..., chosen] /= self._room[..., chosen]
+        self._velocity[:, chosen], self._damping[chosen] = 0.0, _DAMPING
+        self._gap[chosen] = self._misfit_left[chosen] = 1.0
 
     def _typical(self, values: Array) -> Array:
         """The geometric mean of those above zero, which a few huge ones do not sway."""
@@ -100,6 +111,12 @@ class _Path:
                 break
             iterations += is_open
             self._step(*imbalance, is_open)
+            # Where the soil cannot stand on its present strength, the mechanism grows and the steps stall.
+            # The path then starts again with more strength, which is held until the forces balance.
+            if (again := is_open & self._diverges).any():
+                self._unknown[again] *= _MORE_STRENGTH
+                self._start(again)
+            self._is_held = again | (self._is_held & (self._misfit_left >= TOLERANCE))
         factor[self._verdict != Verdict.FOUND] = np.nan
         return Limit(factor, body.outward(self._velocity), self._verdict, iterations)
 
@@ -125,7 +142,8 @@ class _Path:
             work, size = body.mean(body.measure("work")), unknown
             factor = self._unit_factor / (unknown - surplus / (2 * work))
             stands = unknown < 1 / _FAR_STRENGTH
-            falls = is_balanced & (unknown > _FAR_STRENGTH) & (surplus < 0)
+            self._diverges = surplus < -_FAR_WORK
+            falls = (unknown > _FAR_STRENGTH) & (self._diverges | (is_balanced & (surplus < 0)))
         else:
             work, size = body.dots(self._growing, self._velocity), np.maximum(np.abs(unknown), 1e-3)
             factor = -self._unit_factor * (unknown - surplus / (2 * work))
@@ -159,7 +177,7 @@ class _Path:
             move = -body.solve(forces)
             change = -(work + body.dots(coupling, move)) / slope
             if self._reduces:  # More friction gains ever less, and Newton's method would chase that for ever.
-                change = np.minimum(change, self._unknown)
+                change = np.where(self._is_held, 0.0, np.minimum(change, self._unknown))
                 body.set(change=change)
             move -= change * response
             body.forces(self._velocity + move)
@@ -175,7 +193,7 @@ class _Path:
         # stress lags behind the gap, as the pressure in a locked cell does, it gets less.
         is_sound = np.isfinite(change + losses.sum(axis=0))
         self._damping = self._damping * np.select([~is_sound, self._lags], [10.0, 0.1], 1.0)
-        static, kinematic = np.where(is_open & is_sound, np.minimum(1, _KEPT / losses), 0.0)
+        static, kinematic = np.where(is_open & is_sound, np.minimum(1, _TO_BOUNDARY / losses), 0.0)
         for name, share in {"stress": static, "margin": static, "flow": kinematic}.items():
             body.advance(name, share)
         self._unknown = np.where(static > 0, self._unknown + static * change, self._unknown)

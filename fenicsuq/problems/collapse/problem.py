@@ -29,8 +29,9 @@ from fenicsuq.problems.work import linear_work
 
 _LOCKING = "Elements of degree 1 lock, and can hide a mechanism; start at degree 2."
 _NOT_FOUND = (
-    f"the collapse factor was not found in {MOST_ITERATIONS} iterations; if a friction angle is below 0.01 "
-    "degrees, make it zero"
+    f"the collapse factor was not found in {MOST_ITERATIONS} iterations; that can happen where the friction "
+    "angle at collapse is between 0 and 0.003 degrees (make it zero), or where a pore pressure all but "
+    "cancels the strength"
 )
 _FAILURES = {
     ("load", Verdict.NEVER_COLLAPSES): (
