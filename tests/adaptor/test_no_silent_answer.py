@@ -215,14 +215,6 @@ def test_options_that_do_nothing_are_noted():
     assert "does not hold c," in notes(
         fq.ufl_model(LEVELS, k=lognormal(), c=PARAMETER)(lambda level, k, c: plate(level, k))
     )
-
-    def own_rule(level, k):
-        u, v = arguments(level.space)
-        return fq.LinearProblem(
-            k * u * v * level.dx(degree=7), v * level.dx, outputs=lambda uh: heat(level, uh)
-        )
-
-    assert "not the one that it names" in notes(fq.ufl_model(LEVELS, k=lognormal())(own_rule))
     assert not any(word in notes(poisson(heat)) for word in ("no use", "no effect", "it names", "route"))
 
 

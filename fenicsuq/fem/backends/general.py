@@ -15,6 +15,7 @@ from fenicsuq.fem.levels.built import BuiltLevel
 from fenicsuq.fem.levels.state import State
 from fenicsuq.fem.levels.symbols import contents_of
 from fenicsuq.model import Array
+from fenicsuq.notes import warning
 
 
 class GeneralBackend(Backend):
@@ -56,10 +57,11 @@ class _Matrix:
         self._level.assign(state)
         present = contents_of(self._terminals)
         if self._level.total(np.array(present != self._seen, dtype=float)):
-            self._seen = present
+            self._seen = [b"unset"]
             self._matrix.zeroEntries()
             self._assemble(self._matrix, self._form, bcs=self._bcs)
             self._matrix.assemble()
+            self._seen = present
 
     def multiplier(self, state: State) -> Callable[[Array], Array]:
         self._update(state)
@@ -98,9 +100,8 @@ class GeneralSystem(_Matrix):
             self._backend.trouble = str(error)
             return np.full((len(rhs), 1), np.nan)
         if unused := self._solver.unused_options():
-            self._backend.level.notes.add(
-                f"PETSc's linear solver has no use for the options {', '.join(unused)}."
-            )
+            words = "PETSc's linear solver has no use for the options {options}."
+            self._backend.level.notes.add(warning("unused-options", words, options=unused))
         return self._with_ghosts(self._solution.petsc_vec.array)
 
     def null_vector(self) -> list[Array]:

@@ -24,6 +24,7 @@ from fenicsuq.cache import digest
 from fenicsuq.fem.expressions.points import PointValues, Sum, terms_of
 from fenicsuq.fem.internals.of_dolfinx import compiled_object
 from fenicsuq.fem.levels.built import BuiltLevel
+from fenicsuq.fem.levels.rules import fits_field_for_rule
 from fenicsuq.fem.levels.symbols import array_of
 from fenicsuq.fingerprints import first_release
 from fenicsuq.fingerprints.callables import callable_fingerprint
@@ -73,7 +74,9 @@ def _plain(level: BuiltLevel, item: object) -> object:
 
 def _integral(level: BuiltLevel, integral: ufl.Integral) -> object:
     where = integral.integral_type(), _part(level, integral), integral.metadata()
-    return where, _expression(level, integral.integrand())
+    # A store with samples for which the level's rule was taken in place of this one must not match.
+    is_fitted = fits_field_for_rule(integral, level.fields)
+    return where, _expression(level, integral.integrand()), *["fitted"] * is_fitted
 
 
 def _part(level: BuiltLevel, integral: ufl.Integral) -> object:

@@ -36,8 +36,8 @@ class FusedSteps:
                 if (known := slots[operand]) is None or np.ndim(known):
                     terms[operand] = trace.input(f"slot {operand}", 0)
                     self._inputs.append(operand)
-                else:
-                    terms[operand] = as_term(known)
+                else:  # A product with a plain zero would be dropped, although its other factor may be NaN.
+                    terms[operand] = as_term(known) or trace.record("frozen", 0.0)
             with np.errstate(all="ignore"):
                 terms[slot] = as_term(function(*(terms[operand] for operand in operands)))
         self._outputs = {slot: slot in pointwise for slot, _, _ in steps if slot in results}

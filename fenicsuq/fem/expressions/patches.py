@@ -11,6 +11,7 @@ from dolfinx import fem, mesh
 from ufl.classes import Expr
 
 from fenicsuq.fem.expressions.symbolic import Unservable, side_of
+from fenicsuq.fem.internals.of_ffcx import library_that_raised
 from fenicsuq.fem.levels.built import BuiltLevel
 from fenicsuq.fem.levels.compilation import compile_expression
 from fenicsuq.fem.levels.discretisation import quadrature_rule
@@ -86,6 +87,8 @@ class Patch:
         try:
             compiled = compile_expression(expression, self.points)
         except (RuntimeError, ValueError, KeyError, AssertionError) as error:  # it knows more in forms
+            if not library_that_raised(error):
+                raise
             raise Unservable(f"FFCx cannot tabulate a part of it ({error})") from error
         return lambda: compiled.eval(level.mesh, np.ascontiguousarray(self.entities, dtype=np.int32))
 
@@ -142,12 +145,10 @@ def by_patch(level: BuiltLevel, form: ufl.Form) -> list[tuple[Patch, Expr]]:
             raise Unservable("it has an integral with a special measure or rule")
         if not isinstance(integral.subdomain_data(), list | None):
             raise Unservable("it has an integral over mesh tags of its own")
-        if isinstance(expanded := ufl.algorithms.expand_derivatives(integral.integrand()), ufl.classes.Zero):
-            continue
-        degree = metadata.get("quadrature_degree")
-        if degree is None:
-            degree = ufl.algorithms.estimate_total_polynomial_degree(expanded)
-        groups.setdefault((kind, integral.subdomain_id(), degree), []).append(integral)
+        if not isinstance(ufl.algorithms.expand_derivatives(integral.integrand()), ufl.classes.Zero):
+            groups.setdefault((kind, integral.subdomain_id(), metadata["quadrature_degree"]), []).append(
+                integral
+            )
     patches = [(Patch.of_integral(level, group[0], key[2]), group) for key, group in groups.items()]
     return [
         (patch, sum((i.integrand() for i in group), ufl.zero()))

@@ -26,9 +26,10 @@ from fenicsuq.model import Array
 _SAME_NAMES = "abs power sqrt exp cos sin tan cosh sinh tanh acos asin atan atan2"
 _FUNCTIONS: dict[str, Callable[..., Array]] = {name: getattr(np, name) for name in _SAME_NAMES.split()}
 _FUNCTIONS |= {"sum": np.add, "product": np.multiply, "division": np.divide, "ln": np.log, "erf": special.erf}
-_FUNCTIONS |= {"min_value": np.minimum, "max_value": np.maximum, "conditional": np.where}
+# As in FFCx's C: a minimum or a maximum passes over NaN, and NaN is unequal to everything.
+_FUNCTIONS |= {"min_value": np.fmin, "max_value": np.fmax, "ne": lambda x, y: np.logical_not(np.equal(x, y))}
 _FUNCTIONS |= {"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal}
-_FUNCTIONS |= {"eq": np.equal, "ne": np.not_equal, "not_condition": np.logical_not}
+_FUNCTIONS |= {"eq": np.equal, "not_condition": np.logical_not, "conditional": np.where}
 _FUNCTIONS |= {"and_condition": np.logical_and, "or_condition": np.logical_or}
 
 type _Variable = Callable[[State], Array]

@@ -39,6 +39,8 @@ _COMPOSITES: dict[str, Callable[..., Any]] = {
     "logical_not": lambda x: ~x,
     "maximum": lambda x, y: np.where(x < y, y, x),
     "minimum": lambda x, y: np.where(y < x, y, x),
+    "fmax": lambda x, y: np.where(x < y, y, np.where(x <= x, x, y)),
+    "fmin": lambda x, y: np.where(y < x, y, np.where(x <= x, x, y)),
     "absolute": lambda x: np.where(x < 0, -x, x),
     "sign": lambda x: np.where(x < 0, -1.0, np.where(x > 0, 1.0, 0.0)),
 }

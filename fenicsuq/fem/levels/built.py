@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 from mpi4py import MPI
 
@@ -17,17 +17,22 @@ from ufl.algorithms import extract_coefficients, extract_type
 from ufl.classes import Expr
 
 from fenicsuq.errors import InputError
+from fenicsuq.fem.internals.of_ffcx import with_one_point_rules_apart
 from fenicsuq.fem.levels.coefficients import Coefficients, quadrature_space
 from fenicsuq.fem.levels.compilation import compile_form
 from fenicsuq.fem.levels.discretisation import Discretisation
 from fenicsuq.fem.levels.dolfinx_mesh import DolfinxMesh
 from fenicsuq.fem.levels.measures import NamedMeasure
+from fenicsuq.fem.levels.rules import with_rules
 from fenicsuq.fem.levels.state import State
 from fenicsuq.fem.levels.symbols import ParameterSymbol, array_of
 from fenicsuq.model import Array
+from fenicsuq.notes import Note
 
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
 _being_posed: ContextVar["BuiltLevel | None"] = ContextVar("level", default=None)
+level_domains: WeakSet[object] = WeakSet()
+"""The UFL domains of all levels, by which their functions are told from a user's own."""
 
 
 def level_being_posed() -> "BuiltLevel":
@@ -44,6 +49,7 @@ class BuiltLevel:
         self.groups = DolfinxMesh(size.base, comm, size.refinements)
         self.mesh, self.cell_numbers = self.groups.mesh, self.groups.cell_numbers
         self.comm = self.mesh.comm
+        level_domains.add(self.mesh.ufl_domain())
         self.fields = Coefficients(self.groups, size)
         self.constants: list[fem.Constant] = []
         self.unknowns: dict[fem.Function, Array] = {}
@@ -66,7 +72,7 @@ class BuiltLevel:
         """Whether a user's loop may change any coefficient at any time."""
         self.sources: WeakKeyDictionary[fem.Form, ufl.Form] = WeakKeyDictionary()
         """The UFL of each compiled form, for fingerprints."""
-        self.notes: set[str] = set()
+        self.notes: set[Note | str] = set()
         """What a result must say, as found while the level is in use."""
         self.uses_load_steps = False
         self.kept: dict[object, Any] = {}
@@ -167,29 +173,18 @@ class BuiltLevel:
         return self.comm.allreduce(shares) if self.comm.size > 1 else shares
 
     def compile(self, form: ufl.Form) -> fem.Form:
-        compiled = compile_form(self.prepared(form))
+        compiled = compile_form(with_one_point_rules_apart(self.prepared(form)))
         self.sources[compiled] = form
         return compiled
 
     def prepared(self, form: ufl.Form) -> ufl.Form:
-        return ufl.Form([self._prepared_integral(integral) for integral in form.integrals()])
+        """With its rules stated, so that it may be taken apart, and with fields that are valid under them."""
+        return with_rules(ufl.Form([*map(self._with_groups, form.integrals())]), self.fields, self.notes)
 
-    def _prepared_integral(self, integral: ufl.Integral) -> ufl.Integral:
-        kind, integrand = integral.integral_type(), integral.integrand()
-        if integral.subdomain_data() is None and kind in _MEASURES:
-            if integral.subdomain_id() != "everywhere":
-                raise InputError(f'name a part of the mesh as level.{_MEASURES[kind]}("name")')
-            measure = getattr(self, _MEASURES[kind])
-            integral = integral.reconstruct(subdomain_data=measure.subdomain_data())
-        pointwise = {field.symbol for field in self.fields.values() if field.is_pointwise}
-        if pointwise.isdisjoint(extract_coefficients(integrand)):
+    def _with_groups(self, integral: ufl.Integral) -> ufl.Integral:
+        """DOLFINx wants the same `subdomain_data` in all integrals of a kind, and a plain ufl.dx has none."""
+        if integral.subdomain_data() is not None or (name := _MEASURES.get(integral.integral_type())) is None:
             return integral
-        derivatives = extract_type(integrand, ufl.classes.CompoundDerivative)
-        if kind != "cell" or any(pointwise.intersection(extract_coefficients(d)) for d in derivatives):
-            return integral.reconstruct(self.fields.everywhere(integrand))
-        if integral.metadata() and integral.metadata() != self.dx.metadata():
-            self.notes.add(
-                "An integral that holds a field takes the level's quadrature rule, not the one that it "
-                "names; give the hierarchy quadrature= instead."
-            )
-        return integral.reconstruct(metadata=self.dx.metadata())
+        if integral.subdomain_id() != "everywhere":
+            raise InputError(f'name a part of the mesh as level.{name}("name")')
+        return integral.reconstruct(subdomain_data=getattr(self, name).subdomain_data())

@@ -12,7 +12,6 @@ from dolfinx.mesh import Mesh
 from ufl.algorithms import extract_type
 from ufl.classes import Expr
 
-from fenicsuq.fem.internals.of_ffcx import exact_reprs
 from fenicsuq.fem.levels.discretisation import Discretisation
 from fenicsuq.fem.levels.dolfinx_mesh import DolfinxMesh
 from fenicsuq.fem.levels.symbols import FieldSymbol, Gate, ParameterSymbol, array_of
@@ -35,8 +34,8 @@ class Outline:
 
 
 def quadrature_space(mesh: Mesh, size: Discretisation, shape: tuple[int, ...] = ()) -> fem.FunctionSpace:
-    with exact_reprs():
-        element = basix.ufl.quadrature_element(mesh.basix_cell(), shape, degree=size.quadrature)
+    # Made just as a user's is: FFCx fails on equal elements with different reprs.
+    element = basix.ufl.quadrature_element(mesh.basix_cell(), shape, degree=size.quadrature)
     return fem.functionspace(mesh, element)
 
 
@@ -89,10 +88,12 @@ class Coefficients(Mapping[str, FieldCoefficient]):
     """The fields and parameters of one level, by name. They hold one sample at a time."""
 
     def __init__(self, mesh: DolfinxMesh, size: Discretisation):
-        self._mesh, self._cell_numbers, self._size = mesh.mesh, mesh.cell_numbers, size
+        self._mesh, self._cell_numbers, self.size = mesh.mesh, mesh.cell_numbers, size
         self._fields: dict[str, FieldCoefficient] = {}
         self._held: tuple[Values | None, int] = None, 0
         self.gate = Gate()
+        self.pointwise: set[Expr] = set()
+        """The symbols that have values at the points of the level's rule only."""
         self.refreshers: list[Callable[[], None]] = []
         """Each updates a boundary value that is made from the fields."""
 
@@ -107,9 +108,9 @@ class Coefficients(Mapping[str, FieldCoefficient]):
 
     @cached_property
     def _space(self) -> fem.FunctionSpace:
-        if self._size.evaluation == "midpoint":
+        if self.size.evaluation == "midpoint":
             return fem.functionspace(self._mesh, ("DG", 0))
-        return quadrature_space(self._mesh, self._size)
+        return quadrature_space(self._mesh, self.size)
 
     def add(self, name: str, outline: Outline) -> Expr:
         """The symbol of a new field."""
@@ -118,18 +119,20 @@ class Coefficients(Mapping[str, FieldCoefficient]):
             symbol = ParameterSymbol(self._mesh, name, self.gate)
         else:
             symbol = FieldSymbol(self._space, name, self.gate)
-        self._fields[name] = FieldCoefficient(symbol, self._size, outline)
+        self._fields[name] = FieldCoefficient(symbol, self.size, outline)
+        self.pointwise |= {symbol} if self._fields[name].is_pointwise else set()
         return symbol
 
     def assign(self, values: Values, row: int) -> None:
         """Give the fields, and the boundary values made from them, the values of one sample."""
         if self._held[0] is values and self._held[1] == row:
             return
-        self._held = values, row
+        self._held = None, 0  # in case a user's boundary value raises
         for name, array in values.items():
             self._fields[name].assign(array[row])
         for refresh in self.refreshers:
             refresh()
+        self._held = values, row
 
     def medians(self) -> Values:
         return {name: np.full((1, 1, 1), field.median) for name, field in self.items()}
@@ -149,9 +152,9 @@ class Coefficients(Mapping[str, FieldCoefficient]):
 
     def smooth_example(self) -> Values:
         """One plausible sample for checks. It varies gently, since a form may hold its gradient."""
-        geometry, (lower, upper) = self._mesh.geometry, self._size.base.bounds
-        corners = geometry.x[geometry.dofmaps[0][:, : self._size.base.cells.shape[1]], : len(lower)]
-        weights = basix.ufl.element("P", self._size.base.cell_type, 1).tabulate(0, self._size.field_points)[0]
+        geometry, (lower, upper) = self._mesh.geometry, self.size.base.bounds
+        corners = geometry.x[geometry.dofmaps[0][:, : self.size.base.cells.shape[1]], : len(lower)]
+        weights = basix.ufl.element("P", self.size.base.cell_type, 1).tabulate(0, self.size.field_points)[0]
         phases = ((corners - lower) / (upper - lower) @ np.sqrt([1.0, 2.0, 3.0][: len(lower)])) @ weights.T
         values = {}
         for number, (name, field) in enumerate(self.items(), start=1):
@@ -171,4 +174,5 @@ class Coefficients(Mapping[str, FieldCoefficient]):
     def everywhere(self, expression: Expr) -> Expr:
         """The expression with fields that have values off the quadrature points too."""
         fields = [self[name] for name in self.random_in(expression)]
-        return ufl.replace(expression, {f.symbol: f.everywhere() for f in fields if f.is_pointwise})
+        polynomials = {f.symbol: f.everywhere() for f in fields if f.is_pointwise}
+        return ufl.replace(expression, polynomials) if polynomials else expression

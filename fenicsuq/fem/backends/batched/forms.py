@@ -132,7 +132,7 @@ class Loads:
 
     def __init__(self, backend: Backend, space: fem.FunctionSpace, load: Loading):
         level, (form, points) = backend.level, split_load(load)
-        self._level, self._tabulated = level, None
+        self._level, self._tabulated, form = level, None, level.prepared(form)
         random = ufl.Form([integral for integral in form.integrals() if level.varies(integral)])
         steady = ufl.Form([integral for integral in form.integrals() if not level.varies(integral)])
         self._steady = Load(level, space, steady).vector()[:, None]
