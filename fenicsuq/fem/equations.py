@@ -22,9 +22,14 @@ from fenicsuq.fem.problem import Statement
 from fenicsuq.fem.routes import Route
 from fenicsuq.handle import Handle
 from fenicsuq.model import Array, Curve
+from fenicsuq.notes import warning
 
 type Solution = fem.Function | Sequence[fem.Function]
 type OutputsOf = Callable[..., Mapping[str, object]]
+
+_SINGULAR = warning(
+    "singular", "A problem in the model's loop is singular, so its solution is only one of many."
+)
 
 
 class Equations(Statement):
@@ -153,7 +158,7 @@ class Equations(Statement):
         if level.failed(replace(solved, unknowns={self.unknowns[0]: solved.unknowns[self.unknowns[0]]}))[0]:
             raise SolveError(backend.trouble or "the equations could not be solved")
         if is_first and self.may_be_singular and backend.systems[-1].null_vector():
-            level.notes.add("A problem in the model's loop is singular, so its solution is only one of many.")
+            level.notes.add(_SINGULAR)
         return self.solution
 
     def output_shapes(self) -> Shapes:
@@ -181,7 +186,9 @@ class Equations(Statement):
             with self.level.being_posed(), np.errstate(all="ignore"):
                 stated = self._state_outputs()
         except Exception:
-            return None
+            if not scramble:
+                raise
+            return None  # It has read the values, and the caller says so.
         finally:
             for u, values in kept.items():
                 u.x.array[:] = values

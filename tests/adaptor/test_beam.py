@@ -48,7 +48,7 @@ def test_unknowns_and_points_of_tables_1_and_3():
 
 @pytest.mark.parametrize(("terms", "percent"), [(78, 92), (586, 98)])
 def test_shares_of_variance(terms, percent):
-    (note,) = fq.built_in("beam", terms=terms)._simulator.notes
+    (note,) = map(str, fq.built_in("beam", terms=terms)._simulator.notes)
     assert float(re.search(r"([\d.]+) %", note)[1]) == pytest.approx(percent, abs=0.5)
 
 

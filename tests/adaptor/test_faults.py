@@ -72,12 +72,9 @@ np.testing.assert_allclose(heats / heats[0], np.r_[1:{count} + 1, 1:31])
 sources = [1.0]
 late = fq.ufl_model(fq.h_hierarchy(square(), 1))(lambda level: plate(level, 1, sources[-1]))
 solve(late), sources.append(2.0), [solve(one) for one in models[:150]]
-try:
-    solve(late)
-except fq.InputError as error:
-    print(error)
+np.testing.assert_allclose(solve(late)[0], heats[1])
 """
-    assert "must not read a variable that changes" in run(script)
+    run(script)
 
 
 @pytest.mark.slow

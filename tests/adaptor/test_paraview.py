@@ -1,4 +1,5 @@
 import base64
+import resource
 from dataclasses import replace
 from xml.etree import ElementTree
 
@@ -34,6 +35,46 @@ def test_realisations_and_their_statistics(tmp_path):
     assert arrays["k 1"].shape == arrays["types"].shape == (72,)
     sides = np.diff(arrays["points"][arrays["connectivity"].reshape(-1, 3)], axis=1)
     assert np.abs(np.cross(sides[:, 0], sides[:, 1])).sum() / 2 == pytest.approx(1)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_files_begin_with_the_vertices_of_the_mesh_in_the_order_of_a_whole_field(degree, tmp_path):
+    grid = uneven((4, 3), "triangle")
+    grid = fq.Mesh(np.vstack([(0.4, 0.4), grid.points]), grid.cells + 1, "triangle")  # One is in no cell.
+
+    @fq.ufl_model(fq.h_hierarchy(grid, 1, degree=degree), t=fq.RandomParameter(fq.Gaussian(3, 0.5)))
+    def tilted(level, t):
+        u, v = arguments(level.space)
+        load = t * (level.x[0] + 2 * level.x[1]) * v * level.dx
+        return fq.LinearProblem(u * v * level.dx, load, outputs=lambda uh: {"u": fq.at(uh, grid)})
+
+    result = fq.estimate(tilted, method="mc", samples=64)
+    realisation, estimate = map(read_vtu, fq.write_fields(tmp_path / "tilted", tilted, result))
+    assert np.array_equal(estimate["points"][:, :2], grid.points)
+    assert np.array_equal(estimate["u mean"], result.mean)
+    by_height = np.argsort(estimate["points"] @ [1, 2, 0])
+    chances = result.exceedance(4.0).value[by_height]
+    assert chances[0] == 0 and chances[-1] > 0.99 and (np.diff(chances) > -1e-12).all()
+    assert np.array_equal(realisation["points"][: len(grid.points), :2], grid.points)
+    heights, solution = realisation["points"][1:] @ [1, 2, 0], realisation["solution"][1:]
+    np.testing.assert_allclose(solution, heights * solution.max() / 3, atol=1e-12)
+
+
+def test_no_file_is_written_over_a_store_or_in_part(tmp_path):
+    model = fq.ufl_model(fq.h_hierarchy(square(), 2), k=lognormal())(plate)
+    fq.estimate(model, method="mlmc", samples=4, store=tmp_path / "run.vtu")
+    (earlier,) = fq.write_fields(tmp_path / "plate", model, index=0)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(fq.InputError, match="store"):
+        fq.write_fields(tmp_path / "run", model)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (earlier.stat().st_size // 2, limits[1]))
+    try:
+        with pytest.raises(fq.InputError, match="cannot write"):
+            fq.write_fields(earlier, model, index=0, seed=1)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
 def test_the_estimated_mean_and_std_of_a_whole_field(tmp_path):

@@ -63,7 +63,7 @@ def test_a_store_notices_an_attribute_that_an_output_reads(function, tmp_path):
 
 def notes(levels=LEVELS, k=None, function=plate, **options):
     model = fq.ufl_model(levels, k=k or lognormal(), **options)(function)
-    return " ".join(model._simulator.notes)
+    return " ".join(map(str, model._simulator.notes))
 
 
 def test_other_inputs_than_standard_normal_ones_are_noted_or_refused():

@@ -7,9 +7,10 @@ from contextlib import contextmanager
 from types import FrameType
 
 from fenicsuq.errors import InputError
+from fenicsuq.fem.expressions.symbolic import Unservable
+from fenicsuq.fem.internals.of_ffcx import library_that_raised
 
-_LIBRARIES = {"ufl": "UFL", "basix": "Basix", "ffcx": "FFCx"}
-_NOT_THE_USERS = {*_LIBRARIES, "dolfinx", "fenicsuq", "numpy", "functools", "contextlib"}
+_NOT_THE_USERS = {"ufl", "basix", "ffcx", "dolfinx", "fenicsuq", "numpy", "functools", "contextlib"}
 
 _CURES = {
     r"must be restricted": 'in an integral over level.dS each function needs a side: write u("+"), '
@@ -35,9 +36,11 @@ def in_users_terms() -> Iterator[None]:
         yield
     except (InputError, OSError, MemoryError):
         raise
+    except Unservable as reason:  # by what has no other route to fall back on
+        raise InputError(f"the model's problem cannot be evaluated: {reason}") from reason
     except Exception as error:
         frames = list(traceback.walk_tb(error.__traceback__))
-        library = _LIBRARIES.get(_package(frames[-1][0]))
+        library = library_that_raised(error)
         cure = next((cure for sign, cure in _CURES.items() if re.search(sign, str(error))), None)
         if not (library or cure):
             raise

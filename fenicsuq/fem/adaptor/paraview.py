@@ -11,18 +11,19 @@ from mpi4py import MPI
 import basix
 import numpy as np
 from dolfinx import fem
-from scipy.spatial import KDTree
 
 from fenicsuq.errors import InputError, require_count
 from fenicsuq.fem.adaptor.analysed import HasFailure, HasMaps
 from fenicsuq.fem.adaptor.simulator import UFLSimulator
-from fenicsuq.fem.adaptor.vtu import reference_nodes, write_vtu
+from fenicsuq.fem.adaptor.vtu import point_numbers, reference_nodes, write_vtu
 from fenicsuq.fem.expressions.outputs import entry_names
 from fenicsuq.fem.expressions.points import PointValues
 from fenicsuq.fem.levels.built import BuiltLevel
 from fenicsuq.fem.levels.compilation import compile_expression
 from fenicsuq.fem.levels.discretisation import quadrature_rule
 from fenicsuq.fem.levels.dolfinx_mesh import DolfinxMesh
+from fenicsuq.fem.levels.lock import locked
+from fenicsuq.files import require_no_store
 from fenicsuq.handle import Handle, behind
 from fenicsuq.model import Array, Batch, Index, Model, as_index, simulator_of
 from fenicsuq.sampling.inputs import from_uniform
@@ -33,6 +34,7 @@ type Picture = dict[tuple[str, bool], Array]
 _MOST_UNKNOWNS_UNASKED = 100_000
 
 
+@locked
 def write_fields(
     path: str | PathLike[str],
     model: Model,
@@ -79,6 +81,8 @@ def write_fields(
     files |= {Path(f"{stem}_{re.sub(r'\W+', '_', name)}.vtu"): name for name in whole_fields}
     if not files:
         raise InputError("there is nothing to write: ask for realisations or samples")
+    for file in files:  # on every rank, and before any is written
+        require_no_store(file)
     for file, name in files.items() if MPI.COMM_WORLD.rank == 0 else ():
         if name is None:
             _write_samples(file, simulator, index, realisations, samples, seed)
@@ -138,7 +142,8 @@ def _write_analysis(file: Path, model: UFLSimulator, result: Any) -> Path:
 def _write_picture(file: Path, model: UFLSimulator, index: Index, written: Picture) -> None:
     at_nodes = {name: values for (name, is_nodal), values in written.items() if is_nodal}
     on_cells = {name: values for (name, is_nodal), values in written.items() if not is_nodal}
-    write_vtu(file, model.set_ups.at(index).level.space, at_nodes, on_cells)
+    level = model.set_ups.at(index).level
+    write_vtu(file, level.groups, level.space, at_nodes, on_cells)
 
 
 def _one_sample(model: UFLSimulator, index: Index, key: list[int]) -> Batch:
@@ -148,7 +153,7 @@ def _one_sample(model: UFLSimulator, index: Index, key: list[int]) -> Batch:
 
 def _pictures(model: UFLSimulator, index: Index, batches: Iterable[Batch]) -> Iterator[Picture]:
     set_up = model.set_ups.at(index)
-    camera = _Camera(set_up.level)
+    plotter = _Plotter(set_up.level)
     for batch in batches:
         (values,) = model.draw([index], batch)
         fields = {name: array for name, array in values.items() if not set_up.level.fields[name].is_scalar}
@@ -156,15 +161,15 @@ def _pictures(model: UFLSimulator, index: Index, batches: Iterable[Batch]) -> It
             raise InputError(f"index {index} has no mesh of its own to write; choose {model.max_index}")
         solution = set_up.solver.show(values)
         set_up.level.fields.assign(values, 0)
-        picture = dict(camera.field(name, array[0]) for name, array in fields.items())
-        yield picture | dict(camera.expression(name, expression) for name, expression in solution.items())
+        picture = dict(plotter.field(name, array[0]) for name, array in fields.items())
+        yield picture | dict(plotter.expression(name, expression) for name, expression in solution.items())
 
 
-class _Camera:
+class _Plotter:
     """Takes values at the nodes of the level's scalar space where that suits them, and else on its cells."""
 
     def __init__(self, level: BuiltLevel):
-        self._level = level
+        self._level, self._points = level, point_numbers(level.groups, level.space)
         self._compiled: dict[Any, Any] = {}
 
     def field(self, name: str, values: Array) -> tuple[tuple[str, bool], Array]:
@@ -189,21 +194,24 @@ class _Camera:
         values = self._compiled[expression].eval(level.mesh, np.arange(len(level.cell_numbers)))
         if not is_nodal:
             return (name, False), values[:, 0]
-        nodal = np.empty((space.dofmap.index_map.size_local, *values.shape[2:]))
-        nodal[space.dofmap.list] = values
+        count = max(int(self._points.max()) + 1, len(level.groups.source.points))
+        nodal = np.full((count, *values.shape[2:]), np.nan)  # A vertex may belong to no cell.
+        nodal[self._points] = values
         return (name, True), nodal
 
 
 def _write_estimate(file: Path, name: str, output: PointValues, result: Any) -> None:
     assert output.mesh is not None
-    space = fem.functionspace(DolfinxMesh(output.mesh).mesh, ("Lagrange", 1))
-    vertices = KDTree(output.points).query(space.tabulate_dof_coordinates()[:, : output.mesh.dim])[1]
+    mesh = DolfinxMesh(output.mesh)
+    space = fem.functionspace(mesh.mesh, ("Lagrange", 1))
     start = result.outputs.index(entry_names(name, output.shape)[0])
-    columns = start + np.arange(np.prod(output.shape)).reshape(output.shape)[vertices]
+    columns = start + np.arange(np.prod(output.shape)).reshape(output.shape)
     statistics = {
         "mean": result.mean,
         "mean error": result.rmse,
         "std": result.std.value,
         "std error": result.std.error,
     }
-    write_vtu(file, space, {f"{name} {what}": values[columns] for what, values in statistics.items()}, {})
+    write_vtu(
+        file, mesh, space, {f"{name} {what}": values[columns] for what, values in statistics.items()}, {}
+    )

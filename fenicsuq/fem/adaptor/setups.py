@@ -2,13 +2,16 @@
 
 import itertools
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 from weakref import WeakSet
 
 from mpi4py import MPI
 
 import ufl
+from dolfinx import fem
 
 from fenicsuq.errors import InputError
 from fenicsuq.fem.adaptor.checks import require_known_data
@@ -16,9 +19,11 @@ from fenicsuq.fem.adaptor.drawing import LevelField, ModelField
 from fenicsuq.fem.adaptor.indices import Indices
 from fenicsuq.fem.adaptor.mistakes import in_users_terms
 from fenicsuq.fem.adaptor.own_loop import OwnLoop
+from fenicsuq.fem.adaptor.watch import Watch
 from fenicsuq.fem.equations import Problem
 from fenicsuq.fem.expressions.fingerprint import fingerprint, leading_digits
 from fenicsuq.fem.expressions.outputs import Shapes
+from fenicsuq.fem.expressions.terminals import terminals_in
 from fenicsuq.fem.levels import communicators
 from fenicsuq.fem.levels.built import BuiltLevel
 from fenicsuq.fem.levels.discretisation import Discretisation
@@ -44,8 +49,14 @@ class SetUp:
     level: BuiltLevel
     solver: Solver
     fields: dict[str, LevelField]
-    constants: list[bytes]
-    """The values of those that the solver may have built in."""
+    data: dict[fem.Constant | fem.Function, bytes]
+    """What the solver may have built in, with its values."""
+
+    def require_same_data(self) -> None:
+        if contents_of(self.data) != list(self.data.values()):
+            raise InputError(
+                "a constant or a Function of the model changed after its set-up; make a new model for it"
+            )
 
 
 @dataclass(eq=False)
@@ -89,8 +100,9 @@ class SetUps:
         fields: Mapping[str, ModelField],
         numbers: Mapping[str, float],
         route: str,
+        watch: Watch,
     ):
-        self.indices, self.fields, self.route = indices, fields, route
+        self.indices, self.fields, self.route, self._watch = indices, fields, route, watch
         self._function, self._numbers = function, numbers
         self._levels, self._smallest = indices.levels, indices.size(indices.zero)
         self._posed: dict[tuple, Posed] = {}
@@ -100,6 +112,22 @@ class SetUps:
         self._shapes: Shapes = {}
         self._comms: dict[int, MPI.Comm | None] = {}  # holding them keeps their ids unique
 
+    def are_outdated(self) -> bool:
+        """Whether the function, if called again, might state another problem."""
+        for posed in self._posed.values():
+            for set_up in posed.set_ups.values():
+                set_up.require_same_data()  # New levels would drop such a change without a word.
+        return self._watch.has_changed()
+
+    def working(self, *task: object) -> AbstractContextManager[None]:
+        """Around all that calls the user's code."""
+        return self._watch.working(task, self._require_same_problems)
+
+    def _require_same_problems(self) -> None:
+        """In the middle of a run, which cannot begin anew."""
+        for size in list(self._digests):
+            self._record_digest(self._statement_on(BuiltLevel(size)))
+
     @property
     def coarsest(self) -> Statement:
         return self._pose(self._smallest).statement
@@ -108,7 +136,8 @@ class SetUps:
     @in_users_terms()
     def output_names(self) -> list[str]:
         statement = self.coarsest
-        names = statement.output_names()
+        with self.working("naming"):
+            names = statement.output_names()
         self.uses_load_steps = statement.level.uses_load_steps  # An own loop has run by now.
         self._shapes = statement.output_shapes()
         return names
@@ -133,8 +162,15 @@ class SetUps:
         if not self.coarsest.runs_code():
             return []
         try:
-            outputs = self._statement_on(BuiltLevel(self._smallest)).code_outputs()
-        except Exception:  # The run itself reports a solve that fails, with the sample.
+            with self.working("fingerprint"):
+                outputs = self._statement_on(BuiltLevel(self._smallest)).code_outputs()
+        except (NotImplementedError, RecursionError):
+            raise
+        except (
+            ArithmeticError,
+            RuntimeError,
+            ValueError,
+        ):  # The run reports a failed solve, with its sample.
             outputs = []
         return [self.output_names, [leading_digits(values) for values in outputs]]
 
@@ -147,9 +183,10 @@ class SetUps:
     def _pose(self, size: Discretisation, comm: MPI.Comm | None = None) -> Posed:
         if (posed := self._posed.get((size, id(comm)))) is None:
             _make_room(self._posed)
-            posed = Posed(self._statement_on(BuiltLevel(size, comm)), self._posed)
-            if comm is None and self._has_digest(size):
-                self._record_digest(posed.statement)
+            with self.working("posing", size):
+                posed = Posed(self._statement_on(BuiltLevel(size, comm)), self._posed)
+                if comm is None and self._has_digest(size):
+                    self._record_digest(posed.statement)
             self._comms[id(comm)], self._posed[size, id(comm)] = comm, posed
             _all_posed.add(posed)
         posed.last_use = next(_clock)
@@ -165,8 +202,8 @@ class SetUps:
             statement.require_outputs_to_follow()
         if self._digests.setdefault(level.size, known_by) != known_by and not statement.runs_code():
             raise InputError(
-                "the model's function now states another problem than it did before; it must not read a "
-                "variable that changes, such as that of a loop: pass the value to ufl_model as a keyword"
+                "the model's function now states another problem than it did earlier in this run; "
+                "a variable that it reads may change between runs, but not during one"
             )
 
     @in_users_terms()
@@ -199,8 +236,7 @@ class SetUps:
         if level_index not in posed.set_ups:
             posed.set_ups[level_index] = self._set_up(index, posed.statement)
         set_up = posed.set_ups[level_index]
-        if set_up.constants != contents_of(set_up.level.constants)[: len(set_up.constants)]:
-            raise InputError("a constant of the model changed after its set-up; make a new model for it")
+        set_up.require_same_data()
         return set_up
 
     @in_users_terms()
@@ -219,4 +255,13 @@ class SetUps:
             name: LevelField(field, level, self._levels.sites(level_index, field.subdomain))
             for name, field in self.fields.items()
         }
-        return SetUp(level, solver, fields, [] if is_own_loop else contents_of(level.constants))
+        data: list[Any] = [] if is_own_loop else [*level.constants]
+        if not statement.runs_code():  # Code may keep a state of its own in a Function.
+            terminals = terminals_in([stage.content() for stage in statement.chain])
+            data += [t for t in terminals if not (level.varies(t) or t in level.moving or _is_state(t))]
+        return SetUp(level, solver, fields, dict(zip(data, contents_of(data), strict=True)))
+
+
+def _is_state(terminal: object) -> bool:
+    """Of a material, which its problem writes after each solve."""
+    return isinstance(terminal, fem.Function) and terminal.ufl_element().is_quadrature

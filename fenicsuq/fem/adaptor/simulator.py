@@ -11,6 +11,7 @@ import numpy as np
 from fenicsuq.fem.adaptor.notes import model_notes
 from fenicsuq.fem.adaptor.setups import SetUps
 from fenicsuq.fem.levels.coefficients import Values
+from fenicsuq.fem.levels.lock import with_locked_methods
 from fenicsuq.fields.field import interleave
 from fenicsuq.fields.kl.expansion import Expansion
 from fenicsuq.fingerprints.digests import combined
@@ -27,6 +28,7 @@ _MOST_VALUES = 2**25
 _CELLS_OF_A_PICTURE, _MOST_CELLS_OF_A_PICTURE = 2500, 20_000
 
 
+@with_locked_methods
 class UFLSimulator(Simulator):
     can_share_samples = has_short_batches = True
 
@@ -64,12 +66,13 @@ class UFLSimulator(Simulator):
         return [{name: own[name] for name in self.fields} for own in values]
 
     def evaluate(self, indices: Sequence[Index], batch: Batch) -> Array:
-        solvers = [self.set_ups.at(index, batch.comm).solver for index in indices]
-        chunk, results = self.chunk(indices[0]), []
-        for start in range(0, len(batch.xi), chunk):
-            part = batch.rows(start, chunk)
-            pairs = zip(solvers, self.draw(indices, part), strict=True)
-            results.append([solver.solve(values, len(part.xi)) for solver, values in pairs])
+        with self.set_ups.working("solving", *indices):
+            solvers = [self.set_ups.at(index, batch.comm).solver for index in indices]
+            chunk, results = self.chunk(indices[0]), []
+            for start in range(0, len(batch.xi), chunk):
+                part = batch.rows(start, chunk)
+                pairs = zip(solvers, self.draw(indices, part), strict=True)
+                results.append([solver.solve(values, len(part.xi)) for solver, values in pairs])
         return np.concatenate(results, axis=1)
 
     def input_groups(self, index: Index) -> Mapping[str, Columns]:
@@ -121,7 +124,8 @@ class UFLSimulator(Simulator):
         return max(in_cache, min(_SAMPLES_OF_A_DRAW, _MOST_VALUES // values), 1)
 
     def prepare(self, indices: Sequence[Index], comm: MPI.Intracomm | None = None) -> None:
-        self.draw(indices, Batch(np.zeros((1, self.dimension(indices[0]))), comm=comm))
+        with self.set_ups.working("preparing", *indices):
+            self.draw(indices, Batch(np.zeros((1, self.dimension(indices[0]))), comm=comm))
 
     def finding(self, index: Index, comm: MPI.Intracomm | None = None) -> Finding:
         set_up = self.set_ups.at(index, comm)

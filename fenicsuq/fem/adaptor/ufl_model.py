@@ -10,9 +10,12 @@ from fenicsuq.fem.adaptor.drawing import model_fields
 from fenicsuq.fem.adaptor.indices import Indices, LoadSteps
 from fenicsuq.fem.adaptor.setups import SetUps
 from fenicsuq.fem.adaptor.simulator import UFLSimulator
+from fenicsuq.fem.adaptor.watch import Watch
 from fenicsuq.fem.hierarchy import Hierarchy
+from fenicsuq.fem.levels.lock import locked
 from fenicsuq.fem.routes import ROUTES
 from fenicsuq.fields.field import Field
+from fenicsuq.fingerprints.snapshots import users_callables
 from fenicsuq.handle import behind
 from fenicsuq.model import Curve, Index, Model
 from fenicsuq.sampling.inputs import Inputs, NormalInputs, UniformInputs
@@ -61,14 +64,43 @@ def ufl_model(
     def decorate(function: Callable[..., object]) -> Model:
         _check_arguments(function, fields)
         coarsest = min(behind(levels).sizes.items())[1].base
-        random = model_fields({key: f for key, f in fields.items() if isinstance(f, Field)}, coarsest)
+        random = {key: field for key, field in fields.items() if isinstance(field, Field)}
         constants = {key: number for key, number in fields.items() if not isinstance(number, Field)}
-        indices = Indices(behind(levels), {key: field.steps for key, field in random.items()}, load_steps)
-        set_ups = SetUps(function, indices, random, constants, route)
         title = name or str(getattr(function, "__name__", "model"))
-        return Model(UFLSimulator(set_ups, name=title, inputs=inputs, curve=curve, notes=notes, cost=cost))
+        code = [function, *users_callables(list(random.values()))]
+
+        def simulator() -> UFLSimulator:
+            drawn = model_fields(random, coarsest)
+            indices = Indices(behind(levels), {key: field.steps for key, field in drawn.items()}, load_steps)
+            set_ups = SetUps(function, indices, drawn, constants, route, Watch(code))
+            return UFLSimulator(set_ups, name=title, inputs=inputs, curve=curve, notes=notes, cost=cost)
+
+        return _UFLModel(simulator)
 
     return decorate
+
+
+class _UFLModel(Model):
+    """Each run asks once for the simulator. It gets a new one if what the user's code reads has changed."""
+
+    def __init__(self, make: Callable[[], UFLSimulator]):
+        self._make, self._latest = make, make()
+
+    @property
+    @locked
+    def _simulator(self) -> UFLSimulator:  # type: ignore[override]
+        if self._latest.set_ups.are_outdated():
+            earlier, self._latest = self._latest, self._make()
+            self._latest.parameters = earlier.parameters
+        return self._latest
+
+    @property
+    def name(self) -> str:
+        return self._latest.name
+
+    @property
+    def max_index(self) -> Index:
+        return self._latest.max_index
 
 
 def _check_options(options: Mapping[str, object]) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 from dolfinx import fem, io, plot
 from scipy.spatial import KDTree
 
-from fenicsuq.errors import InputError
+from fenicsuq.fem.levels.dolfinx_mesh import DolfinxMesh
+from fenicsuq.files import writing
 from fenicsuq.geometry.geometry import lagrange_nodes, shape_values
 from fenicsuq.geometry.topology import Numbers
 from fenicsuq.model import Array
@@ -22,14 +23,26 @@ def reference_nodes(space: fem.FunctionSpace) -> Array:
     return lagrange_nodes(space.mesh.topology.cell_type.name, space.ufl_element().degree)
 
 
-def write_vtu(
-    path: Path, space: fem.FunctionSpace, at_nodes: Mapping[str, Array], on_cells: Mapping[str, Array]
-) -> None:
-    """Arrays (nodes, ...) and (cells, ...), with the mesh of a scalar Lagrange space.
+def point_numbers(mesh: DolfinxMesh, space: fem.FunctionSpace) -> Numbers:
+    """(cells, nodes) among a file's points: the `Mesh`'s vertices in their order, then the other nodes."""
+    vertices, dofs = mesh.source.cells[mesh.rows], space.dofmap.list
+    others = dofs[:, vertices.shape[1] :]
+    ranks = np.unique(others, return_inverse=True)[1].reshape(others.shape)
+    return np.hstack([vertices, len(mesh.source.points) + ranks]).astype(np.int64)
 
-    The nodes are numbered as the space's unknowns, and lie at `reference_nodes`.
+
+def write_vtu(
+    path: Path,
+    mesh: DolfinxMesh,
+    space: fem.FunctionSpace,
+    at_nodes: Mapping[str, Array],
+    on_cells: Mapping[str, Array],
+) -> None:
+    """Arrays (points, ...) and (cells, ...), with the nodes of a scalar Lagrange space as the points.
+
+    Those have the `point_numbers`, and lie at `reference_nodes`. The cells are in DOLFINx's order.
     """
-    points, nodes = _grid(space)
+    points, nodes = _grid(mesh.source.points, space, point_numbers(mesh, space))
     types = plot.vtk_mesh(space)[1]  # type: ignore[arg-type]
     # Higher-order hexahedra have DOLFINx's node order only from version 2.2, which some readers refuse.
     version = "2.2" if types[0] == _LAGRANGE_HEXAHEDRON else "1.0"
@@ -51,22 +64,19 @@ def write_vtu(
         section = ElementTree.SubElement(piece, title)
         for name, array in arrays.items():
             _add_array(section, name, array)
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    with writing(path) as file:
+        ElementTree.ElementTree(root).write(file, encoding="utf-8", xml_declaration=True)
 
 
-def _grid(space: fem.FunctionSpace) -> tuple[Array, Numbers]:
+def _grid(vertices: Array, space: fem.FunctionSpace, nodes: Numbers) -> tuple[Array, Numbers]:
     """The points, and each cell's nodes in VTK's order. VTK counts a mirrored cell's volume as negative."""
     mesh, reference = space.mesh, reference_nodes(space)
     cell_type, dim = mesh.topology.cell_type, mesh.topology.dim
     geometry = mesh.geometry.x[mesh.geometry.dofmaps[0]]
     origins, offsets = geometry[:, :1], geometry - geometry[:, :1]
-    nodes = space.dofmap.list.astype(np.int64)
-    points = np.empty((nodes.max() + 1, 3))
+    points = np.zeros((max(int(nodes.max()) + 1, len(vertices)), 3))
     points[nodes] = origins + shape_values(cell_type.name, geometry.shape[1], reference)[0] @ offsets
+    points[: len(vertices), :dim] = vertices
     if dim > 1:
         tangents = shape_values(cell_type.name, geometry.shape[1], reference.mean(axis=0), 1)[1:] @ offsets
         is_mirrored = np.linalg.det(tangents[..., :dim]) < 0

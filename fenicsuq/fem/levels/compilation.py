@@ -1,5 +1,13 @@
 """Compiling with FFCx into our cache, where an unfinished or damaged build is never loaded."""
 
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from contextvars import copy_context
+from functools import partial
+
 from mpi4py import MPI
 
 import numpy as np
@@ -9,17 +17,34 @@ from ufl.classes import Expr
 
 from fenicsuq.cache import build_folder
 from fenicsuq.fem.internals.of_ffcx import exact_reprs, expression_signature
+from fenicsuq.fem.levels.lock import locked
 from fenicsuq.model import Array
 
 
 def compile_form(form: ufl.Form) -> fem.Form:
     """The DOLFINx form. No rank waits for another, except for one that is compiling the same."""
-    with build_folder("forms", form.signature()) as folder:
-        return fem.form(form, jit_options={"cache_dir": folder}, jit_comm=MPI.COMM_SELF)
+    return _built(form.signature(), partial(fem.form, form, jit_comm=MPI.COMM_SELF))
 
 
 def compile_expression(expression: Expr, points: Array) -> fem.Expression:
     """The DOLFINx expression at points (n, dim) of the reference cell or facet."""
     points = np.ascontiguousarray(points, dtype=np.float64)
-    with exact_reprs(), build_folder("forms", expression_signature(expression, points)) as folder:
-        return fem.Expression(expression, points, comm=MPI.COMM_SELF, jit_options={"cache_dir": folder})
+    with exact_reprs():
+        build: Callable[..., fem.Expression] = partial(fem.Expression, expression, points, comm=MPI.COMM_SELF)
+        return _built(expression_signature(expression, points), build)
+
+
+@locked
+def _built[T](signature: str, build: Callable[..., T]) -> T:
+    with build_folder("forms", signature) as folder:
+        build = partial(build, jit_options={"cache_dir": folder})
+        if threading.active_count() == 1 or any(folder.glob("*.c")):
+            return build()
+        # CFFI changes the working directory while it compiles, which would mislead other threads' paths.
+        with ThreadPoolExecutor(1, initializer=_detach_directory) as apart:
+            return apart.submit(copy_context().run, build).result()
+
+
+def _detach_directory() -> None:
+    with suppress(AttributeError, OSError):  # Only Linux can give a thread a working directory of its own.
+        os.unshare(os.CLONE_FS)

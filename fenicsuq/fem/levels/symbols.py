@@ -28,7 +28,7 @@ class Gate:
                 raise InputError(self._refusal) from error
             raise
         finally:
-            self._is_open = was_open
+            self._is_open, self._refusal = was_open, ""
 
     def admit(self, name: str) -> None:
         if not self._is_open:
