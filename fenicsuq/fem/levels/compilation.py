@@ -30,8 +30,8 @@ def compile_expression(expression: Expr, points: Array) -> fem.Expression:
     """The DOLFINx expression at points (n, dim) of the reference cell or facet."""
     points = np.ascontiguousarray(points, dtype=np.float64)
     with exact_reprs():
-        build: Callable[..., fem.Expression] = partial(fem.Expression, expression, points, comm=MPI.COMM_SELF)
-        return _built(expression_signature(expression, points), build)
+        signature = expression_signature(expression, points)
+        return _built(signature, lambda **jit: fem.Expression(expression, points, MPI.COMM_SELF, **jit))
 
 
 @locked
