@@ -13,7 +13,7 @@ from fenicsuq.fingerprints.digests import combined
 from fenicsuq.model import Array, Batch, Curve, Index, Model, Simulator, as_index
 from fenicsuq.sampling.inputs import Inputs, from_uniform
 
-_MOST_INPUTS = 10**8
+_MOST_INPUTS = 10**8  # 800 MB for one sample
 _PLAIN_DATA = (bool, int, float, complex, str, bytes, np.ndarray, np.generic, type(None))
 
 

@@ -31,7 +31,9 @@ class Answer[R: Record](ABC):
     @property
     def shortfall(self) -> str:
         """Why the pilot or the run has not ended well."""
-        return self.run.message + " Its pilot is not finished." * (not self.plan.is_finished)
+        return self.run.message + " Its pilot is not finished; a store lets the same call go on." * (
+            not self.plan.is_finished
+        )
 
     def as_asked(self) -> Result:
         """The run, with the arguments of the user's call in place of those that the analysis derived."""

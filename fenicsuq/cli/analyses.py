@@ -12,7 +12,7 @@ from fenicsuq.errors import InputError
 from fenicsuq.model import Model, simulator_of
 from fenicsuq.runtime.launch import is_first_rank
 
-_MOST_COLUMNS = 10**8
+_MOST_COLUMNS = 10**8  # no model has more inputs
 
 
 def probability(options: Namespace) -> int:

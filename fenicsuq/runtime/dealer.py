@@ -14,9 +14,9 @@ from fenicsuq.runtime.tasks import Task
 _RESERVE_SECONDS = 0.5
 """Of work that a worker holds against delays. More would leave gaps in the samples of a stopped run."""
 
-_RESERVE_SHARE = 0.25
-_SET_UP_SECONDS = 10.0
-_UNTIMED_SECONDS = 1.0
+_RESERVE_SHARE = 0.25  # of the leader's own task, whose time is known only roughly
+_SET_UP_SECONDS = 10.0  # that the leader may need for a level that is new to it
+_UNTIMED_SECONDS = 1.0  # a long guess, so that no rank is dealt many tasks of unknown length
 
 
 class Pace:

@@ -8,7 +8,7 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from os import PathLike
 from types import TracebackType
-from typing import Self, cast
+from typing import TYPE_CHECKING, Self, cast
 
 from fenicsuq.errors import InputError, require_count
 from fenicsuq.estimators.run import Stop
@@ -18,7 +18,9 @@ from fenicsuq.runtime.interrupts import watch_interrupts
 from fenicsuq.runtime.launch import checked_world
 from fenicsuq.runtime.store import Store
 from fenicsuq.runtime.tasks import Evaluator, Task
-from fenicsuq.runtime.team import Solo, Team
+
+if TYPE_CHECKING:
+    from fenicsuq.runtime.leader import Leader
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class Executor:
     The first rank keeps the store locked from the first of those until the end.
     """
 
-    _team: Team
+    _leader: "Leader | None"
     _has_advanced: bool
     _evaluator: Evaluator
 
@@ -106,7 +108,8 @@ class Executor:
     def lead[T](self, evaluator: Evaluator, work: Callable[[], T], share_of_time: float = 1.0) -> T:
         """The first rank does `work`, while all solve its tasks. Each gets what it returns or raises."""
 
-        def with_store() -> T:
+        def with_store(leader: "Leader | None") -> T:
+            self._evaluator, self._leader, self._has_advanced = evaluator, leader, False
             self._hold_store()
             outcome = work()
             if self.store:
@@ -115,13 +118,12 @@ class Executor:
 
         left = (self.how.max_seconds or math.inf) - self.seconds
         evaluator.deadline = time.perf_counter() + share_of_time * left
-        self._evaluator, self._team, self._has_advanced = evaluator, Solo(evaluator), False
-        if self.how.comm is not None and self.ranks > 1:
-            from fenicsuq.runtime.mpi_team import MpiTeam
-
-            self._team = MpiTeam(self.how.comm, evaluator, self._interrupted)
         with closing(evaluator):
-            return self._team.run(with_store)
+            if self.how.comm is None or self.ranks == 1:
+                return with_store(None)
+            from fenicsuq.runtime.mpi_team import as_team
+
+            return as_team(self.how.comm, evaluator, self._interrupted, with_store)
 
     def compute(
         self, tasks: Sequence[Task], receive: Callable[[Block], None], *, is_new: bool = True
@@ -142,12 +144,18 @@ class Executor:
             is_late = is_new and self._has_advanced and time.perf_counter() > self._evaluator.deadline
             return is_late or self._interrupted()
 
+        def alone(task: Task) -> bool:
+            if is_wanted := not must_stop():
+                for block in self._evaluator(task):
+                    count(block)
+            return is_wanted
+
         for task in tasks:
             by_ranks[min(task.ranks, self.ranks)].append(task)
         for ranks, some in sorted(by_ranks.items()):
             # A pilot often asks for a single solve, which is not worth a message.
-            team = Solo(self._evaluator) if len(some) == 1 and some[0].inputs else self._team
-            if not team.compute(some, ranks, count, must_stop):
+            leader = None if len(some) == 1 and some[0].inputs else self._leader
+            if not (leader.compute(some, ranks, count, must_stop) if leader else all(map(alone, some))):
                 is_late = time.perf_counter() > self._evaluator.deadline
                 return "max_seconds" if is_late and not self._interrupted() else "interrupted"
         return "max_seconds" if missing else None

@@ -26,10 +26,10 @@ class Leader:
         """Whether some worker has had a signal."""
         self._group_sizes = {1}
 
-    def lead[T](self, lead: Callable[[], T]) -> T | BaseException:
+    def lead[T](self, work: Callable[["Leader"], T]) -> T | BaseException:
         self._greet()
         try:
-            return lead()
+            return work(self)
         except BaseException as error:
             return error
         finally:
@@ -57,6 +57,7 @@ class Leader:
         receive: Callable[[Block], None],
         must_stop: Callable[[], bool],
     ) -> bool:
+        """Have each task done by `group_size` ranks. False if any rank was asked to stop."""
         if group_size not in self._group_sizes:
             self._group_sizes.add(group_size)
             self._tell_all(FormGroups(group_size))

@@ -22,10 +22,10 @@ from mpi4py import MPI
 from fenicsuq.runtime.mail import all_say
 
 SWITCH = "FENICSUQ_SILENT_SECONDS"
-_SILENT_SECONDS = 30
-_PROBES = 5
-_CONNECTING_SECONDS = 5.0
-_ABORTING_SECONDS = 2.0
+_SILENT_SECONDS = 30  # longer than a network's usual hiccups
+_KEEPALIVES = 5  # within that time, so that one lost packet ends nothing
+_CONNECTING_SECONDS = 5.0  # a firewall that drops packets must not hold up the run
+_ABORTING_SECONDS = 2.0  # for MPI's own abort, before the process ends without it
 _TOKEN_BYTES = 16
 _GOODBYE, _ALARM = b".", b"!"
 
@@ -92,9 +92,13 @@ def _admit(door: socket.socket, token: bytes) -> socket.socket | None:
 
 def _keep_alive(link: socket.socket, seconds: int) -> None:
     link.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    interval = min(max(seconds // (_PROBES + 1), 1), 2**15 - 1)
+    interval = min(max(seconds // (_KEEPALIVES + 1), 1), 2**15 - 1)
     idle = getattr(socket, "TCP_KEEPIDLE", None) or getattr(socket, "TCP_KEEPALIVE")  # noqa: B009 (macOS)
-    for option, value in ((idle, interval), (socket.TCP_KEEPINTVL, interval), (socket.TCP_KEEPCNT, _PROBES)):
+    for option, value in (
+        (idle, interval),
+        (socket.TCP_KEEPINTVL, interval),
+        (socket.TCP_KEEPCNT, _KEEPALIVES),
+    ):
         link.setsockopt(socket.IPPROTO_TCP, option, value)
 
 

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 
 from mpi4py import MPI
 
-_SHORTEST_NAP, _LONGEST_NAP = 1e-4, 5e-3
-_NAP_SHARE = 0.1
-_TEXT_BYTES, _PIECE_BYTES = 256, 2**30
+_SHORTEST_NAP, _LONGEST_NAP = 1e-4, 5e-3  # seconds; the longest is a tenth of a usual batch
+_NAP_SHARE = 0.1  # of the wait so far, which bounds what sleeping adds to it
+_TEXT_BYTES, _PIECE_BYTES = 256, 2**30  # a host's name fits the first; MPI counts bytes in 31 bits
 
 
 class Mail:

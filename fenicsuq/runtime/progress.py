@@ -15,7 +15,7 @@ from fenicsuq.estimators.terms import Term
 from fenicsuq.notes import places
 from fenicsuq.runtime.launch import TERMINAL_VARIABLE
 
-_TERMINAL_SECONDS, _LOG_SECONDS, _SLOWEST_LOG_SECONDS = 0.1, 1.0, 60.0
+_TERMINAL_SECONDS, _LOG_SECONDS, _SLOWEST_LOG_SECONDS = 0.1, 1.0, 60.0  # between lines; a log must stay short
 
 
 class StatusLine:

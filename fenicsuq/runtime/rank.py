@@ -18,7 +18,7 @@ from fenicsuq.runtime.mail import Mail, meet, nap_until
 from fenicsuq.runtime.orders import Assignment
 from fenicsuq.runtime.tasks import Evaluator, Task
 
-_GRACE_SECONDS = 3.0
+_GRACE_SECONDS = 3.0  # after a failure, for the other ranks to finish an ordinary batch
 _GROUPS = MPI.Comm.Create_keyval()
 
 

@@ -15,7 +15,7 @@ from fenicsuq.handle import Handle
 from fenicsuq.sampling.generating_vector import check_generating_vector, read_generating_vector
 from fenicsuq.sampling.points import Bits, PointSet, Stream, pad_with_random, qmcpy_table, to_open_cube
 
-_USUAL_POINTS = 2**20
+_USUAL_POINTS = 2**20  # Kuo's vector is built for up to so many
 _REVERSED_BYTES = np.array([int(f"{byte:08b}"[::-1], 2) for byte in range(256)], dtype=np.uint8)
 
 

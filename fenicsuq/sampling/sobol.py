@@ -10,7 +10,7 @@ from fenicsuq.errors import InputError
 from fenicsuq.handle import Handle
 from fenicsuq.sampling.points import Bits, PointSet, Stream, pad_with_random, qmcpy_table, to_open_cube
 
-_COLUMNS = 32
+_COLUMNS = 32  # of each generating matrix in Joe and Kuo's table
 _ONE = np.uint64(1)
 
 

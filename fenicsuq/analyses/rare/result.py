@@ -80,12 +80,15 @@ class ProbabilityAnswer(Answer[ProbabilityPlan]):
     def headline(self) -> tuple[str, str]:
         question, output = self.plan.question, self.plan.subject.output
         side = "above" if question.sign > 0 else "below"
-        if question.probability is not None:
-            return f"The limit that {output} is {side} with probability {self.value:g}", plus_minus(
-                *self.limit
-            )
-        answer = plus_minus(self.value, self.error) if self.plan.bound is None else f"below {self.error:.0e}"
-        return f"The probability that {output} is {side} {self.limit.value:.10g}", answer
+        if question.probability is None:
+            asked = f"The probability that {output} is {side} {self.limit.value:.10g}"
+            found = Estimate(self.value, self.error)
+        else:
+            asked = f"The limit that {output} is {side} with probability {question.probability:g}"
+            found = self.limit
+        if self.plan.bound is not None and question.probability is None:
+            return asked, f"below {self.error:.0e}"
+        return asked, "unknown" if np.isnan(found.value) else plus_minus(*found)
 
     def table(self) -> Table | None:
         if not self.value > 0:

@@ -12,7 +12,7 @@ from fenicsuq.model import Array
 type Output = Callable[[Array], Array]
 """Points (samples, inputs) -> (samples,)"""
 
-LEAST_PROBABILITY = 1e-15
+LEAST_PROBABILITY = 1e-15  # far below what any design code asks
 _BOUND_OF_THE_LEAST = 1e-12  # so many stages can be wrong by a factor of ten or more
 _INDEX_OF_THE_UNREACHED = 8.5  # a reliability index just beyond that of the least probability
 
