@@ -2,13 +2,16 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from fenicsuq.errors import InputError
 from fenicsuq.handle import Handle
 from fenicsuq.model import Array
+from fenicsuq.notes import Note
 
 MOST_OBSERVATIONS = 10_000
 """The matrix of their covariances then takes 800 MB."""
@@ -22,34 +25,40 @@ class Data:
     values: Array
     noise: Array
 
-    path: str = ""
-    lines: NDArray[np.integer] | None = None
-    """Where each stands in the file, if they were read from one."""
+    sources: tuple[tuple[str, int], ...] = ()
+    """The file and the line of each, if they were read."""
 
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     scatter: float = 0.0
     """A further variance of each measurement, on the scale of the Gaussian field."""
 
     def name(self, rows: Iterable[int]) -> str:
         """Such as 'site.csv, lines 4 and 9', or 'observation 3'."""
-        if self.lines is None:
+        if not self.sources:
             return listed("observation", rows)
-        return f"{self.path}, {listed('line', self.lines[list(rows)])}"
+        by_file = groupby((self.sources[row] for row in rows), key=itemgetter(0))
+        files = [f"{path}, {listed('line', map(itemgetter(1), own))}" for path, own in by_file]
+        return "; ".join(files[:_MOST_NAMED]) + "; and more" * (len(files) > _MOST_NAMED)
 
 
-def listed(noun: str, numbers: Iterable[int]) -> str:
-    *most, last = words = [str(number) for number in numbers]
-    if len(words) > _MOST_NAMED:
-        most, last = words[: _MOST_NAMED - 1], f"{len(words) - _MOST_NAMED + 1} more"
-    return f"{noun}s {', '.join(most)} and {last}" if most else f"{noun} {last}"
+def listed(noun: str, numbers: Iterable[int], *, is_whole: bool = False) -> str:
+    """Such as 'lines 2, 5 to 9 and 12'. A long list ends in a count of the rest, unless it is to be whole."""
+    parts = []
+    for _, pairs in groupby(enumerate(numbers), key=lambda pair: pair[1] - pair[0]):
+        run = [number for _, number in pairs]
+        parts += [(f"{run[0]} to {run[-1]}", len(run))] if len(run) > 3 else [(str(n), 1) for n in run]
+    *most, last = words = [word for word, _ in parts]
+    if len(words) > _MOST_NAMED and not is_whole:
+        most, last = words[: _MOST_NAMED - 1], f"{sum(count for _, count in parts[_MOST_NAMED - 1 :])} more"
+    return f"{noun}s {', '.join(most)} and {last}" if most else f"{noun}{'s' * (parts[0][1] > 1)} {last}"
 
 
 def require_few_enough(count: int) -> None:
     if count > MOST_OBSERVATIONS:
         raise InputError(
-            f"{count:,} observations are more than the limit of {MOST_OBSERVATIONS:,}; keep every few "
-            "readings of a sounding, or those near the mesh"
+            f"{count:,} observations are more than the limit of {MOST_OBSERVATIONS:,}; give "
+            "read_observations a depth over which to average each sounding, such as average=0.5"
         )
 
 
@@ -109,13 +118,14 @@ class Observations(Handle[Data]):
     @property
     def notes(self) -> tuple[str, ...]:
         """What `read_observations` changed or left out. Results carry these sentences too."""
-        return self._inner.notes
+        return tuple(map(str, self._inner.notes))
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __repr__(self) -> str:
-        source = f" from {self._inner.path}" if self._inner.path else ""
+        paths = list(dict.fromkeys(path for path, _ in self._inner.sources))
+        source = f" from {paths[0] if len(paths) == 1 else f'{len(paths)} files'}" if paths else ""
         return f"<{len(self)} observations{source}, from {self.values.min():g} to {self.values.max():g}>"
 
 

@@ -44,7 +44,7 @@ class FieldOnRegion(Handle[BoundField[Any]]):
     @property
     def notes(self) -> tuple[str, ...]:
         """What a result would say about the field, such as which observations were left out."""
-        return self._inner.notes()
+        return tuple(map(str, self._inner.notes()))
 
     def sample(self, where: ArrayLike | MeshLike, count: int = 1, *, seed: int | None = None) -> Array:
         """Realisations, as an array (count, n).

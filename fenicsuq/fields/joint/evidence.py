@@ -77,7 +77,7 @@ def gather(
     evidence = _without_repeats(evidence, bounding_box(chart.region), notes)
     return evidence, [
         *data.notes,
-        *(note[0].upper() + note[1:] if data.lines is None else note for note in notes),
+        *(note[0].upper() + note[1:] if not data.sources else note for note in notes),
     ]
 
 

@@ -1,9 +1,6 @@
-"""Observations from a table of measurements."""
+"""Observations from tables of measurements."""
 
-import math
-import re
 import warnings
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
@@ -13,23 +10,22 @@ from numpy.typing import ArrayLike
 
 from fenicsuq.errors import InputError, as_list, require_choice, require_finite, require_positive
 from fenicsuq.fields.covariance import turned_axes
-from fenicsuq.fields.observations import Observations, listed, observations_of
-from fenicsuq.fields.site.numerals import decimal_mark, is_empty, readings
-from fenicsuq.fields.site.tables import Cell, Row, Table, plain, read_table
+from fenicsuq.fields.observations import Observations, observations_of
+from fenicsuq.fields.site.ags import ags_tables, is_ags
+from fenicsuq.fields.site.averaging import averaged
+from fenicsuq.fields.site.cells import plain, stem
+from fenicsuq.fields.site.gef import gef_table, is_gef
+from fenicsuq.fields.site.headers import find_tables
+from fenicsuq.fields.site.measurements import Measurement, TableReader, matching
+from fenicsuq.fields.site.rows import DELIMITERS, sheet_rows, text_rows
+from fenicsuq.fields.site.tables import Account, NamedTable, Request
 from fenicsuq.handle import behind
 from fenicsuq.model import Array
-
-_USUAL_NAMES = (("x", "easting", "east"), ("y", "northing", "north"), ("z",))
-_DEGREES = re.compile(r"(lat(itude)?|lon(g|gitude)?|lng)\b")
-_SUMMARY = re.compile(
-    r"(grand |sub ?-?)?totals?( .*)?|sum|mean|average|avg|median|(min|max)(imum)?|st\.? ?d(ev)?"
-)
-_NO_DATA = (-999.0, -999.25, -9999.0, -99999.0)
-_LIMIT = re.compile(r"\s*([<>\u2264\u2265])=?(.*)")
+from fenicsuq.text_files import decode, read_bytes
 
 
 def read_observations(
-    path: str | PathLike[str],
+    path: str | PathLike[str] | Sequence[str | PathLike[str]],
     value: str,
     coordinates: Sequence[str] | None = None,
     *,
@@ -39,184 +35,133 @@ def read_observations(
     angle: float = 0.0,
     section: bool = False,
     where: Mapping[str, str | float] | None = None,
+    average: float | None = None,
     limits: str = "half",
     sheet: str | None = None,
     decimal: str | None = None,
 ) -> Observations:
-    """Measurements from a CSV file, another text table or an .xlsx workbook, by the names of its columns.
+    """Measurements from text tables, .xlsx workbooks, AGS files or GEF files, by the names of their columns.
 
     Whatever is changed or left out is told with its line, in a warning and in the notes of a result.
 
     Args:
-        path: the file.
+        path: the file, or a list of files.
         value: the name of the column of values. Capitals do not matter, and a unit may be left out.
-        coordinates: the column for each axis of the mesh. A minus turns one over, as in "-depth". By default
-            they are x or easting, y or northing, and z, as far as the file has them.
+        coordinates: the column for each axis of the mesh. A minus turns one over, as in "-depth". A level may
+            be "ground - depth", and "top..base" is the middle of two columns. By default they are x or
+            easting, y or northing, and z, as far as the file has them.
         noise: the standard deviation of the measurement error in the file's units, or the name of its column.
         scale: multiplies the values and the noise, such as 1000 from kPa to Pa.
         origin: the file's coordinates of the mesh's origin.
         angle: the degrees by which the mesh's x axis is turned anticlockwise from the file's.
         section: the mesh is a vertical section along its x axis, so the second of three coordinates goes.
         where: keep only the rows that have these entries, such as `{"layer": "clay"}`.
+        average: replace the readings of each sounding by their means over intervals of this depth.
         limits: how to take "<0.5". "half" makes it 0.25 with the noise of a value anywhere from 0 to 0.5,
             "limit" makes it 0.5, and "skip" leaves it out. Only the last two serve for ">50".
-        sheet: the name of a workbook's sheet; by default the one that has the columns.
+        sheet: the name of a workbook's sheet or an AGS file's group; by default the one that has the columns.
         decimal: "." or ",", for a file whose numbers leave it open.
     """
     names = None if coordinates is None else as_list(coordinates)
     if not all(isinstance(name, str) and name.strip() for name in [value, *(names or ())]):
         raise InputError('value and coordinates must be names of columns, as in "su", ["x", "-depth"]')
-    if not isinstance(noise, str):
-        require_positive("noise", noise, or_zero=True)
+    column_of_noise, fixed_noise = (noise, 0.0) if isinstance(noise, str) else (None, noise)
+    require_positive("noise", fixed_noise, or_zero=True)
     require_positive("scale", scale)
     require_finite("angle", angle)
+    if average is not None:
+        require_positive("average", average)
     require_choice("choice for limits", limits, ["half", "limit", "skip"])
     if decimal not in (None, ".", ",") or not isinstance(where, Mapping | None):
         raise InputError('decimal must be "." or ",", and where a dictionary such as {"layer": "clay"}')
+    if not (paths := [str(one) for one in (path if isinstance(path, list | tuple) else [path])]):
+        raise InputError("the list of files is empty")
 
-    table = read_table(str(path), value, sheet, lambda table: _has_coordinates(table, value, names))
-    reader = _Reader(table, value, names or _usual_coordinates(table, value), noise, limits, decimal)
-    lines, numbers = reader.read(where or {})
-    points = _in_mesh(numbers[:, :-2], origin, angle, section)
-    data = behind(Observations(points, scale * numbers[:, -2], scale * numbers[:, -1]))
-    _, labels, counts = np.unique(points, axis=0, return_inverse=True, return_counts=True)
-    if (is_repeated := counts[labels] > 1).any():
-        reader.remarks["points that are repeated. A field takes the mean of exact values at one point"] = (
-            list(lines[is_repeated])
-        )
-    notes = tuple(f"{table.path}, {listed('line', at)}: {what}." for what, at in reader.remarks.items())
-    for note in notes:
-        warnings.warn(note, stacklevel=2)
-    return observations_of(replace(data, path=table.path, lines=lines, notes=notes))
-
-
-def _usual_coordinates(table: Table, value: str) -> list[str]:
-    own = table.find(value)
-    found = [[name for name in names if table.find(name) not in (None, own)] for names in _USUAL_NAMES]
-    if not any(found):
+    request, account = Request(value, names, column_of_noise, where or {}), Account()
+    tables = [table for one in paths for table in _tables(one, request, sheet, account)]
+    _require_alike(tables, request)
+    readers = [
+        TableReader(t, request.columns(t), account, float(fixed_noise), limits, decimal) for t in tables
+    ]
+    for place, (name, wanted) in enumerate(request.where.items()):
+        if not matching(entries := [entry for reader in readers for entry in reader.entries(place)], wanted):
+            require_choice(
+                f"entry under {name}", plain(wanted), filter(None, dict.fromkeys(map(plain, entries)))
+            )
+    found = [measurement for reader in readers for measurement in reader.measurements()]
+    if not found:
+        formulas = "" if tables[0].delimiter else " If they are formulas, open the workbook and save it."
+        reasons = "".join(f" {str(note)[:200]}" for note in account.notes())
         raise InputError(
-            f"{table.path}: name the columns of the coordinates with coordinates=; it has "
-            f"{', '.join(filter(None, table.names))}"
+            f"{tables[0].path} has no values under {value!r} with coordinates.{formulas}{reasons}"
         )
-    return [names[0] for names in found if names]
+    if average is not None:
+        found = _averaged(found, average, tables[0], request, account)
+
+    points = _in_mesh(np.array([list(map(sum, one.summands)) for one in found]), origin, angle, section)
+    values, errors = scale * np.array([(one.value, one.noise) for one in found]).T
+    data = behind(Observations(points, values, errors))
+    _, labels, counts = np.unique(points, axis=0, return_inverse=True, return_counts=True)
+    for row in np.flatnonzero(counts[labels] > 1):
+        how = "points that are repeated. A field takes the mean of exact values at one point"
+        account.changed(found[row].path, found[row].line, how)
+    for note in (notes := tuple(account.notes())):
+        warnings.warn(str(note), stacklevel=2)
+    return observations_of(replace(data, sources=tuple((one.path, one.line) for one in found), notes=notes))
 
 
-def _has_coordinates(table: Table, value: str, names: Sequence[str] | None) -> bool:
-    try:
-        return all(
-            table.find(name.lstrip("-")) is not None for name in names or _usual_coordinates(table, value)
-        )
-    except InputError:
-        return False
+def _tables(path: str, request: Request, sheet: str | None, account: Account) -> list[NamedTable]:
+    content = read_bytes(path)
+    if content.startswith(b"PK\x03\x04"):
+        sheets = [NamedTable(name, 0, [], rows) for name, rows in sheet_rows(path, content, sheet)]
+        return find_tables(sheets, request, account)
+    if is_ags(text := decode(content).rstrip("\0")):
+        return ags_tables(path, text, request.value, sheet, account)
+    if sheet is not None:
+        raise InputError(f"{path} is no .xlsx workbook, so it has no sheet {sheet!r}")
+    if is_gef(text):
+        return [gef_table(path, text, account)]
+    if "\0" in text:
+        raise InputError(f"{path} is neither text nor an .xlsx workbook; save it as one of these")
+    marks = [mark for mark in DELIMITERS if mark in text] or [" "]
+    ways = [NamedTable(path, 0, [], list(text_rows(text, mark)), mark) for mark in marks]
+    return find_tables(ways, request, account)
 
 
-def _is_summary(cells: list[Cell]) -> bool:
-    return bool(_SUMMARY.fullmatch(plain(next(cell for cell in cells if cell != ""))))
-
-
-class _Reader:
-    def __init__(
-        self,
-        table: Table,
-        value: str,
-        coordinates: Sequence[str],
-        noise: float | str,
-        limits: str,
-        decimal: str | None,
-    ):
-        self._table, self._limits = table, limits
-        self._value = table.column(value)
-        self._axes = [table.column(name.lstrip("-")) for name in coordinates]
-        self._signs = [-1.0 if name.startswith("-") else 1.0 for name in coordinates]
-        self._noise = table.column(noise) if isinstance(noise, str) else float(noise)
-        if len({self._value, *self._axes}) <= len(self._axes) or len(self._axes) > 3:
-            raise InputError("the value and 1 to 3 coordinates must each have a column of their own")
-        if degrees := [table.names[axis] for axis in self._axes if _DEGREES.match(plain(table.names[axis]))]:
+def _require_alike(tables: Sequence[NamedTable], request: Request) -> None:
+    """Tables are joined only if their columns mean the same."""
+    first, stated = request.columns(tables[0]), {}
+    for table in tables:
+        columns = request.columns(table)
+        if len(columns.axes) != len(first.axes):
             raise InputError(
-                f"{table.path}: {degrees[0]} is in degrees; project it to a map grid such as UTM"
+                f"{tables[0].path}, line {tables[0].line} and {table.path}, line {table.line} head tables of "
+                "different coordinates; name them with coordinates="
             )
-        self._decimal = decimal or decimal_mark(cell for _, cells in table.rows for cell in cells)
-        self._is_decimal_stated = decimal is not None
-        self.remarks: dict[str, list[int]] = defaultdict(list)
-        """The lines to which each applies."""
+        for place, column in enumerate(columns.of_numbers):
+            own = f"{table.names[column]!r} in {table.path}, line {table.line}"
+            is_primed = stem(table.names[column]).endswith("'")
+            for fault, feature in ("units", table.unit(column)), ("primes", str(is_primed)):
+                if feature and (other := stated.setdefault((fault, place), (feature, own)))[0] != feature:
+                    raise InputError(
+                        f"{other[1]} and {own} differ in their {fault}; make them alike, or put the tables "
+                        "in files of their own and read each by itself"
+                    )
 
-    def read(self, where: Mapping[str, str | float]) -> tuple[np.ndarray, Array]:
-        """The lines, and for each its coordinates, value and noise."""
-        table, wanted = self._table, {self._table.column(name): entry for name, entry in where.items()}
-        rows = [row for row in map(self._padded, table.rows) if row]
-        for column, entry in wanted.items():
-            present = dict.fromkeys(plain(cells[column]) for _, cells in rows)
-            require_choice(f"entry under {table.names[column]}", plain(entry), present)
-            rows = [row for row in rows if plain(row[1][column]) == plain(entry)]
-        if 2 * len(totals := [line for line, cells in rows if _is_summary(cells)]) < len(rows) and totals:
-            self.remarks["left out as a total or a mean of other rows"] = totals
-            rows = [row for row in rows if row[0] not in totals]
-        found = {line: numbers for line, cells in rows if (numbers := self._numbers(line, cells))}
-        if not found:
-            formulas = "" if table.delimiter else "; if they are formulas, open the workbook and save it"
-            raise InputError(f"{table.path} has no values under {table.names[self._value]!r}{formulas}")
-        return np.array(list(found)), np.array(list(found.values()))
 
-    def _padded(self, row: Row) -> Row | None:
-        (line, cells), table = row, self._table
-        count = len(table.names)
-        if not any(readings(cell) for cell in cells):
-            self.remarks["text without numbers was passed over"].append(line)
-            return None
-        # Between blanks, an empty cell would move the others.
-        if any(cell != "" for cell in cells[count:]) or (table.delimiter == " " and len(cells) < count):
-            raise InputError(f"{table.path}, line {line} has {len(cells)} cells under {count} names")
-        return line, cells + [""] * (count - len(cells))
-
-    def _numbers(self, line: int, cells: list[Cell]) -> list[float] | None:
-        entry = cells[self._value]
-        if is_empty(entry) or any(number in _NO_DATA for number in readings(entry).values()):
-            self.remarks["left out for want of a value"].append(line)
-            return None
-        if not any(re.match(r"[\s'+\-\u2212.,]*\d", str(cells[axis])) for axis in self._axes):
-            self.remarks["left out for want of coordinates"].append(line)
-            return None
-        point = [
-            sign * self._number(line, axis, cells[axis])
-            for sign, axis in zip(self._signs, self._axes, strict=True)
-        ]
-        noise = (
-            self._noise
-            if isinstance(self._noise, float)
-            else self._number(line, self._noise, cells[self._noise])
-        )
-        if noise < 0:
-            raise InputError(f"{self._table.path}, line {line}: the noise cannot be {noise:g}")
-        if not (limited := _LIMIT.fullmatch(str(entry))):
-            return [*point, self._number(line, self._value, entry), noise]
-        if self._limits == "skip":
-            self.remarks["values beyond a limit were left out"].append(line)
-            return None
-        limit = self._number(line, self._value, limited[2])
-        if self._limits == "limit":
-            self.remarks["values beyond a limit were taken as that limit"].append(line)
-            return [*point, limit, noise]
-        if limited[1] not in "<\u2264" or limit <= 0:
-            raise InputError(
-                f'{self._table.path}, line {line}: {entry!r} is only a bound; give limits="limit" or "skip"'
-            )
-        self.remarks["values below a limit were taken as half of it, give or take 29 % of it"].append(line)
-        return [*point, limit / 2, math.hypot(noise, limit / math.sqrt(12))]
-
-    def _number(self, line: int, column: int, cell: Cell) -> float:
-        found = readings(cell)
-        place = f"{self._table.path}, line {line}: {str(cell)[:40]!r} under {self._table.names[column]}"
-        if self._is_decimal_stated:
-            found = {mark: number for mark, number in found.items() if mark == self._decimal}
-        if not found:
-            raise InputError(f"{place} is {'empty; fill it in' if is_empty(cell) else 'not a number'}")
-        if len(set(found.values())) == 1:
-            return next(iter(found.values()))
-        # Those who write 1.234 for a thousand separate their cells with semicolons.
-        usual = "." if "." in str(cell) and self._table.delimiter != ";" else None
-        if mark := self._decimal or usual:
-            return found[mark]
-        raise InputError(f'{place} may be {found["."]:g} or {found[","]:g}; give decimal="." or decimal=","')
+def _averaged(
+    found: list[Measurement], interval: float, table: NamedTable, request: Request, account: Account
+) -> list[Measurement]:
+    """Along the coordinate that has a column of depths, or else the last."""
+    axes = request.columns(table).axes
+    is_depth = [any("depth" in plain(table.names[term.column]) for term in axis) for axis in axes]
+    axis = is_depth.index(True) if any(is_depth) else len(axes) - 1
+    terms = round(1 / abs(axes[axis][-1].factor))
+    means = list(averaged(found, interval, axis, terms))
+    if len(means) == len(found):
+        how = f"nothing was averaged, since no interval of {interval:g} holds two readings at one place"
+        account.changed(found[0].path, found[0].line, how)
+    return means
 
 
 def _in_mesh(points: Array, origin: ArrayLike | None, angle: float, section: bool) -> Array:

@@ -1,52 +1,56 @@
-"""Finding named columns in a text file or a workbook, however it was saved."""
+"""A table of named columns, the columns that a user asks of it, and what became of its rows."""
 
-import csv
 import difflib
-import io
 import re
-import unicodedata
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from fenicsuq.errors import InputError, require_choice
-from fenicsuq.text_files import decode, read_bytes
+from fenicsuq.errors import InputError
+from fenicsuq.fields.observations import listed
+from fenicsuq.fields.site.cells import Cell, is_numeric, plain, stem, unit
+from fenicsuq.fields.site.rows import Row
+from fenicsuq.notes import Note, remark
 
-type Cell = str | float
-type Row = tuple[int, list[Cell]]
-"""The number of a line, and its cells."""
+LEVEL = "ground - depth"
+"""The vertical coordinate in AGS and GEF files."""
 
-_DELIMITERS = (";", "\t", ",", "|", " ")
-_MOST_LINES_ABOVE = 200
-_UNIT = r"\s*(?:\([^)]*\)|\[[^\]]*\])"
-_COMMENT = re.compile(r"\s*(?:#(?![A-Z/]+[!?]|N/A)|%|//|!)+")
-_SPACED_CELL = re.compile(rf'"[^"]*"|(?:[<>]=? *)?[^\s(\[]+(?:{_UNIT})*|\S+')
-
-
-def plain(name: object) -> str:
-    """Without what differs from one typist to the next."""
-    text = f"{name:g}" if isinstance(name, float) else unicodedata.normalize("NFKC", str(name))
-    return re.sub(r"[\s_\u200b\ufeff]+", " ", text.casefold()).strip(" '\"*:")
+_USUAL_NAMES = (("x", "easting", "east"), ("y", "northing", "north"), ("z",))
+_DEGREES = re.compile(r"(lat(itude)?|lon(g|gitude)?|lng)\b")
+_SIGN = re.compile("([-+\u2212\u2013])")
 
 
-def _stem(name: object) -> str:
-    """Without its unit."""
-    return re.sub(rf"{_UNIT}|(?: in | ?[/,] ?| )(?:[kcm]?m|ft|[kmg]?pa)$", "", plain(name)).strip()
+def missing_column(path: str, name: str, names: Sequence[str]) -> InputError:
+    close = difflib.get_close_matches(name, names, n=1)
+    guess = f" (did you mean {close[0]!r}?)" if close else ""
+    known = ", ".join(" ".join(own.split())[:30] for own in names[:30] if own) or "none"
+    return InputError(f"{path} has no column {name!r}{guess}; its columns seem to be: {known}")
 
 
 @dataclass(frozen=True)
-class Table:
+class NamedTable:
     path: str
     """With the sheet, if there are several."""
     line: int
     names: list[str]
-    rows: list[Row]
+    rows: list[Row] = field(default_factory=list)
     delimiter: str = ""
+    is_standard: bool = False
+    """Whether it is of AGS or GEF, where a blank is a missing value and never stands for the entry above."""
+    aliases: Mapping[str, int] = field(default_factory=dict)
+    """Further plain names of columns."""
 
     def find(self, name: str) -> int | None:
-        """The number of a column. Its unit may be left out of `name`."""
-        for simplify in plain, _stem:
-            found = [column for column, own in enumerate(self.names) if simplify(own) == plain(name)]
+        """The number of a column. Its unit may be left out of `name`, and so may a prime."""
+        if (wanted := plain(name)) in self.aliases:
+            return self.aliases[wanted]
+        named = [(column, own) for column, own in enumerate(self.names) if own]
+        if len(wanted.rstrip("'")) == 1:  # A modulus E and a void ratio e differ in their capitals alone.
+            alike = [(column, own) for column, own in named if stem(own) == wanted]
+            named = [(column, own) for column, own in alike if own[0] == name.strip()[0]] or named
+        for simplify, key in (plain, wanted), (stem, wanted), (stem, f"{wanted}'"):
+            found = [column for column, own in named if key and simplify(own) == key]
             if len(found) > 1:
                 both = " and ".join(repr(self.names[column]) for column in found)
                 raise InputError(f"{self.path}, line {self.line}: {both} both fit {name!r}; name one of them")
@@ -56,115 +60,112 @@ class Table:
 
     def column(self, name: str) -> int:
         if (column := self.find(name)) is None:
-            raise _missing(self.path, name, self.names)
+            raise missing_column(self.path, name.strip(), [*self.aliases, *self.names])
         return column
 
-
-def _missing(path: str, name: str, names: Sequence[str]) -> InputError:
-    close = difflib.get_close_matches(name, names, n=1)
-    guess = f" (did you mean {close[0]!r}?)" if close else ""
-    known = ", ".join(" ".join(own.split())[:30] for own in names[:30] if own) or "none"
-    return InputError(f"{path} has no column {name!r}{guess}; its columns seem to be: {known}")
-
-
-def read_table(path: str, name: str, sheet: str | None, is_complete: Callable[[Table], bool]) -> Table:
-    """The table under the line that names this column. Of several such lines, a complete one wins."""
-    content = read_bytes(path)
-    if content.startswith(b"PK\x03\x04"):
-        readings = list(_sheets(path, content, sheet))
-    elif sheet is not None:
-        raise InputError(f"{path} is no .xlsx workbook, so it has no sheet {sheet!r}")
-    elif "\0" in (text := decode(content).rstrip("\0")):
-        raise InputError(f"{path} is neither text nor an .xlsx workbook; save it as one of these")
-    else:
-        readings = [(path, mark, list(_rows(text, mark))) for mark in _DELIMITERS]
-    tables = [table for reading in readings for table in _tables(*reading, name)]
-    complete = [table for table in tables if is_complete(table)]
-    if len(sheets := dict.fromkeys(table.path for table in complete)) > 1:
-        raise InputError(f"the column {name!r} is in {' and in '.join(sheets)}; choose one with sheet=")
-    if not tables:
-        lines = [cells for _, mark, rows in readings for _, cells in rows[:_MOST_LINES_ABOVE]]
-        is_spaced = [mark == " " for _, mark, rows in readings for _ in rows[:_MOST_LINES_ABOVE]]
-        words = [sum(bool(re.match(r"\s*[^\W\d]", str(cell))) for cell in cells) for cells in lines]
-        best = max(
-            range(len(lines)), key=lambda n: (words[n] > 1 and not is_spaced[n], words[n]), default=None
-        )
-        raise _missing(path, name, [] if best is None else [str(cell) for cell in lines[best]])
-    # A title may hold the same words as the names, but few rows below it then fit.
-    return max(complete or tables, key=_fitting_rows)
+    def unit(self, column: int) -> str:
+        """From the name of a column, or from a row of units under it."""
+        has_units = self.rows and not any(map(is_numeric, self.rows[0].cells))
+        below = plain(self.rows[0].at(column)).strip("()[]") if has_units else ""
+        return re.sub(r"\b([km])n/m\^?2", r"\1pa", unit(self.names[column]) or below)
 
 
-def _fitting_rows(table: Table) -> int:
-    return sum(
-        len(cells) == len(table.names) and bool(re.search(r"\d", str(cells))) for _, cells in table.rows
-    )
+class Summand(NamedTuple):
+    """A coordinate is a sum of these."""
+
+    factor: float
+    column: int
 
 
-def _tables(path: str, delimiter: str, rows: list[Row], name: str) -> Iterator[Table]:
-    for number, (line, cells) in enumerate(rows[:_MOST_LINES_ABOVE]):
-        names = [f"{cell:g}" if isinstance(cell, float) else cell for cell in cells]
-        if delimiter and names and (mark := _COMMENT.match(names[0])):
-            names[0] = names[0][mark.end() :]
-            names = names[1:] if delimiter == " " and not names[0] else names
-        if any(plain(name) in (plain(own), _stem(own)) for own in names):
-            below = [row for row in rows[number + 1 :] if not _is_comment(row[1], len(names))]
-            if below and all(
-                len(c) == len(names) + 1 and c[0] == str(n) for n, (_, c) in enumerate(below, 1)
-            ):
-                names = ["", *names]  # R gives its row numbers no name.
-            yield Table(path, line, names, below, delimiter)
+class Columns(NamedTuple):
+    value: int
+    axes: list[list[Summand]]
+    noise: int | None
+    where: dict[int, Cell]
+
+    @property
+    def of_place(self) -> list[int]:
+        return list(dict.fromkeys(term.column for axis in self.axes for term in axis))
+
+    @property
+    def of_numbers(self) -> list[int]:
+        return [self.value, *self.of_place, *([] if self.noise is None else [self.noise])]
 
 
-def _is_comment(cells: list[Cell], columns: int) -> bool:
-    """A borehole may be called #3."""
-    first = str(cells[0])
-    return bool(_COMMENT.match(first)) and not (
-        len(cells) == columns and re.fullmatch(r"\s*# ?\d+[A-Za-z]?", first)
-    )
+@dataclass(frozen=True)
+class Request:
+    """The columns that the user has named."""
 
+    value: str
+    coordinates: Sequence[str] | None
+    noise: str | None
+    where: Mapping[str, Cell]
 
-def _rows(text: str, delimiter: str) -> Iterator[Row]:
-    if delimiter == " ":
-        for number, line in enumerate(text.split("\n"), start=1):
-            if words := _SPACED_CELL.findall(line):
-                yield number, [word.strip('"') for word in words]
-        return
-    lines, start = text.split("\n"), 0
-    while start < len(lines):
-        # Row by row, so that a stray quote cannot swallow the rows below it.
-        following = (f"{lines[n]}\n" for n in range(start, min(start + 20, len(lines))))
-        reader = csv.reader(following, delimiter=delimiter, skipinitialspace=True, strict=True)
+    def columns(self, table: NamedTable) -> Columns:
+        value = table.column(self.value)
+        axes = [_summands(table, name) for name in self.coordinates or _usual_coordinates(table, value)]
+        noise = None if self.noise is None else table.column(self.noise)
+        found = Columns(value, axes, noise, {table.column(name): entry for name, entry in self.where.items()})
+        distinct = {frozenset(term.column for term in axis) for axis in axes}
+        if value in found.of_place or not len(distinct) == len(axes) <= 3:
+            raise InputError("the value and 1 to 3 coordinates must each have a column of their own")
+        if degrees := [table.names[c] for c in found.of_place if _DEGREES.match(plain(table.names[c]))]:
+            raise InputError(
+                f"{table.path}: {degrees[0]} is in degrees; project it to a map grid such as UTM"
+            )
+        return found
+
+    def fits(self, table: NamedTable) -> bool:
         try:
-            cells, count = next(reader), reader.line_num
-        except csv.Error:
-            cells, count = lines[start].split(delimiter), 1
-        if any(cell.strip() for cell in cells):
-            yield start + 1, [cell.strip().strip('"') for cell in cells]
-        start += count
+            self.columns(table)
+        except InputError:
+            return False
+        return True
 
 
-def _sheets(path: str, content: bytes, wanted: str | None) -> Iterator[tuple[str, str, list[Row]]]:
-    import openpyxl  # slow to import
-
-    try:
-        with warnings.catch_warnings(action="ignore"):  # of styles and drawings that it does not know
-            book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
-    except Exception as error:  # openpyxl passes on whatever its XML and ZIP readers raise
-        raise InputError(f"{path} is no .xlsx workbook ({error}); save it as .xlsx or as CSV") from None
-    if wanted is not None:
-        require_choice("sheet", wanted, [sheet.title for sheet in book.worksheets])
-    for sheet in book.worksheets:
-        if wanted not in (None, sheet.title):
-            continue
-        rows = [[_cell(value) for value in row] for row in sheet.iter_rows(values_only=True)]
-        for merged in sheet.merged_cells.ranges:  # such as a borehole's place beside all its depths
-            for row in rows[merged.min_row : merged.max_row]:
-                row[merged.min_col - 1] = rows[merged.min_row - 1][merged.min_col - 1]
-        name = f"{path}, sheet {sheet.title!r}" if len(book.worksheets) > 1 else path
-        yield name, "", [(n, cells) for n, cells in enumerate(rows, start=1) if any(c != "" for c in cells)]
+def _usual_coordinates(table: NamedTable, value: int) -> list[str]:
+    if table.is_standard:
+        return ["x", "y", LEVEL]
+    found = [[name for name in names if table.find(name) not in (None, value)] for names in _USUAL_NAMES]
+    if not any(found):
+        raise InputError(
+            f"{table.path}: name the columns of the coordinates with coordinates=; it has "
+            f"{', '.join(filter(None, table.names))}"
+        )
+    return [names[0] for names in found if names]
 
 
-def _cell(value: object) -> Cell:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
-    return "" if value is None else str(value).strip()
+def _summands(table: NamedTable, text: str) -> list[Summand]:
+    """Of a text such as "ground - top..base". A column's own name may hold a hyphen, so the longest wins."""
+    pieces = _SIGN.split(text.strip())
+    pieces = ["+", *pieces] if pieces[0] else pieces[1:]
+    found = []
+    while pieces:
+        for end in range(len(pieces), 0, -2):
+            name = "".join(pieces[1:end])
+            limits = [name] if table.find(name) is not None else name.split("..")
+            if all(table.find(limit) is not None for limit in limits):
+                break
+        sign = 1.0 if pieces[0] == "+" else -1.0
+        found += [Summand(sign / len(limits), table.column(limit)) for limit in limits]
+        pieces = pieces[end:]
+    return found
+
+
+class Account:
+    """The lines that were left out or changed, and why."""
+
+    def __init__(self) -> None:
+        self._lines: dict[tuple[str, str, str], list[int]] = defaultdict(list)
+
+    def left_out(self, path: str, line: int, why: str) -> None:
+        self._lines["rows-left-out", path, f"left out {why}"].append(line)
+
+    def changed(self, path: str, line: int, how: str) -> None:
+        self._lines["rows-changed", path, how].append(line)
+
+    def notes(self) -> Iterator[Note]:
+        """Every line that was left out is named, however many there are."""
+        for (kind, path, what), lines in self._lines.items():
+            named = listed("line", sorted(set(lines)), is_whole=kind == "rows-left-out")
+            yield remark(kind, "{path}, {lines}: {what}.", path=path, lines=named, what=what)
