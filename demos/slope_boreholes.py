@@ -1,7 +1,8 @@
 """The settlement of the slope before and after five boreholes.
 
 The cohesion is lognormal, with a mean of 6 kPa and a standard deviation of 0.9 kPa. The measurements in
-slope_boreholes.csv, which are made up, each have an error of 0.1 kPa.
+slope_boreholes.csv, which are made up, each have an error of 0.1 kPa. The file is a log as people type it:
+each hole is named once, a sample spans a range of levels, and one sample was lost.
 """
 
 import argparse
@@ -35,6 +36,7 @@ if MPI.COMM_WORLD.rank == 0:
     # The model's cohesion once more, to look at.
     mesh = fq.read_mesh("builtin:slope.geo").refined(4)
     data = fq.read_observations(options.boreholes, "cohesion", noise=NOISE)
+    print(f"\nThe log gave {data}", *data.notes, sep="\n  ")
     covariance = fq.Matern(LENGTH * mesh.bounds[1], smoothness=0.6)
     cohesion = fq.RandomField(covariance, fq.LogNormal(MEAN, STD), observations=data, terms=100)
     known = cohesion.on(fq.Box(*mesh.bounds))

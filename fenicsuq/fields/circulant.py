@@ -20,6 +20,7 @@ from fenicsuq.fields.spde.grid import Grid, padded_grid
 from fenicsuq.fields.spde.on_grids import OnGrids
 from fenicsuq.fields.white_noise import grid_noise
 from fenicsuq.model import Array, Batch, Comm
+from fenicsuq.notes import Note, warning
 
 _METHOD = "circulant 1"
 """A change to the values needs a new number here, which makes users' stored runs refuse to resume."""
@@ -105,13 +106,14 @@ class Circulant(OnGrids):
         own, others = (_wave_variances(field.covariance, grid)[0] for field in (self, other))
         return fft.irfftn(np.sqrt(own * others) / _multiplicity(grid), grid.shape, norm="forward")
 
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         if self._negative_share < _NOTABLE_NEGATIVE_SHARE:
             return ()
-        return (
-            f"The circulant embedding has negative eigenvalues worth {100 * self._negative_share:.2g} % of "
-            "the variance. They were dropped, which changes the correlations by up to twice that.",
+        sentence = (
+            "The circulant embedding has negative eigenvalues worth {percent:.2g} % of the variance. They "
+            "were dropped, which changes the correlations by up to twice that."
         )
+        return (warning("negative-eigenvalues", sentence, percent=100 * self._negative_share),)
 
     def fingerprint(self) -> str:
         box = self.grid.box

@@ -16,7 +16,8 @@ from fenicsuq.errors import InputError
 from fenicsuq.fields.marginals import Marginal, StatedMarginal
 from fenicsuq.fields.region import Box, MeshLike, Region
 from fenicsuq.handle import Handle
-from fenicsuq.model import Array, Batch, Comm
+from fenicsuq.model import Array, Batch, Comm, FixedTerms
+from fenicsuq.notes import Note
 
 if TYPE_CHECKING:
     from fenicsuq.fields.member import Member
@@ -55,14 +56,7 @@ class Law(NamedTuple):
 
     def moments(self) -> tuple[Array, Array]:
         """The mean and the standard deviation of the values."""
-        normals, weights = self.marginal.quadrature()
-        median, first, second = self.at_normal(0.0), *np.zeros((2, len(self.mean)))
-        for normal, weight in zip(normals, weights / weights.sum(), strict=True):
-            # Some of SciPy's distributions lose their quantiles in the far tails.
-            departure = np.nan_to_num(self.at_normal(normal) - median, posinf=0.0, neginf=0.0)
-            first += weight * departure
-            second += weight * departure**2
-        return median + first, np.sqrt(np.maximum(second - first**2, 0.0))
+        return self.marginal.moments(self.mean, self.variance)
 
 
 class Spectrum(NamedTuple):
@@ -129,8 +123,12 @@ class BoundField[Sampler](ABC):
     def describe(self, step: int = 0) -> str:
         return ""
 
-    def notes(self) -> tuple[str, ...]:
-        """Sentences that a result should carry."""
+    def fixed_terms(self) -> FixedTerms | None:
+        """Among its own inputs, if a truncation leaves some of the variance out."""
+        return None
+
+    def notes(self) -> tuple[Note, ...]:
+        """What a result should say about it."""
         return ()
 
 
@@ -165,6 +163,13 @@ class Field(Handle[Declaration]):
 def ranking(shares: Array, marginal: Marginal) -> Array:
     """The importance of inputs with these shares of variance, rounded lest round-off decide an order."""
     return np.minimum.accumulate((shares * marginal.relative_variance()).astype(np.float32)).astype(float)
+
+
+def later_half(variances: Array, share: float) -> FixedTerms:
+    """Of inputs that cause these variances, which together are this share of the field's."""
+    half = len(variances) // 2
+    later = share * variances[half:].sum() / variances.sum() if variances.any() else 0.0
+    return FixedTerms(np.arange(half, len(variances)), (1 - share) / later if later else 0.0)
 
 
 def interleave(importances: Sequence[Array]) -> list[NDArray[np.intp]]:

@@ -9,13 +9,14 @@ import numpy as np
 from fenicsuq.errors import InputError
 from fenicsuq.fields.covariance import OfProfile, StatedCovariance, Stationary, Structure, as_structure
 from fenicsuq.fields.marginals import Gaussian, LogNormal, StatedMarginal, varies
+from fenicsuq.notes import Note, remark
 
 _SMOOTHEST_MATERN = 20  # above which GSTools changes its formula
 
 
 def read_covariance(
     covariance: StatedCovariance, marginal: StatedMarginal
-) -> tuple[Structure, StatedMarginal, tuple[str, ...]]:
+) -> tuple[Structure, StatedMarginal, tuple[Note, ...]]:
     """The structure and the marginal of a field, and notes on them.
 
     A model of GSTools has a variance too. That goes to a `Gaussian` whose std was left at 1.
@@ -31,8 +32,8 @@ def read_covariance(
         return structure, Gaussian(marginal.mean, math.sqrt(model.sill)), ()
     if any(math.isclose(model.sill, variance, rel_tol=0.01) for variance in (1, _variance(marginal))):
         return structure, marginal, ()
-    note = f"The marginal sets the variance, so the sill {model.sill:.3g} of the GSTools model has no effect."
-    return structure, marginal, (note,)
+    sentence = "The marginal sets the variance, so the sill {sill:.3g} of the GSTools model has no effect."
+    return structure, marginal, (remark("no-effect", sentence, sill=model.sill),)
 
 
 def _variance(marginal: Any) -> float:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from fenicsuq.errors import InputError, require_finite, require_positive
+from fenicsuq.fields.scipy_laws import PanelRule, trusted_range
 from fenicsuq.model import Array
 
 if TYPE_CHECKING:
@@ -140,9 +141,20 @@ class Marginal(ABC):
     def to_normal(self, values: Array) -> Array:
         """The inverse of `transform`. It is not finite for a value that is out of range."""
 
-    def quadrature(self) -> tuple[Array, Array]:
-        """Normal values and weights, in any scale, that give the first two moments."""
-        return np.polynomial.hermite_e.hermegauss(2 if self.is_linear else 48)
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The normal values between which `transform` can be trusted."""
+        return -math.inf, math.inf
+
+    def moments(self, means: Array, variances: Array) -> tuple[Array, Array]:
+        """The mean and the standard deviation of the values, where the normal variable has these."""
+        normals, weights = np.polynomial.hermite_e.hermegauss(2 if self.is_linear else 48)
+        median, first, second = self.transform(means.copy()), *np.zeros((2, len(means)))
+        for normal, weight in zip(normals, weights / weights.sum(), strict=True):
+            departure = self.transform(means + np.sqrt(variances) * normal) - median
+            first += weight * departure
+            second += weight * departure**2
+        return median + first, np.sqrt(np.maximum(second - first**2, 0.0))
 
     def relative_variance(self) -> float:
         """Variance over mean square, from five quantiles. It ranks fields whose units differ."""
@@ -264,11 +276,16 @@ class _SciPyMarginal(_ByQuantiles):
         is_taken = np.isclose(self._exact(normal), values, rtol=1e-6, atol=1e-9 * spread)
         return np.where(is_taken, normal, np.nan)
 
-    def quadrature(self) -> tuple[Array, Array]:
-        """Gauss points would miss the jumps of a discrete distribution."""
-        normals = np.linspace(-6.0, 6.0, 2400)
-        has_jumps = not np.diff(self._exact(normals[600:-600])).all()
-        return (normals, np.exp(-(normals**2) / 2)) if has_jumps else super().quadrature()
+    @cached_property
+    def reach(self) -> tuple[float, float]:
+        return trusted_range(self._exact, self._cdf, self._tail)
+
+    @cached_property
+    def _rule(self) -> PanelRule:
+        return PanelRule(self.transform, self.reach)
+
+    def moments(self, means: Array, variances: Array) -> tuple[Array, Array]:
+        return self._rule.moments(means, variances)
 
     def identity(self) -> object:
         """Some quantiles, and the probabilities below them, in which alone discrete ones may differ."""

@@ -15,6 +15,7 @@ from fenicsuq.fields.observations import Data, Observations
 from fenicsuq.fields.region import Box, Region, require_place
 from fenicsuq.handle import behind
 from fenicsuq.model import Array
+from fenicsuq.notes import Note
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +60,7 @@ class Member:
     cell_average: int = 1
     terms: tuple[int, ...] = ()
     data: Data | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @property
     def is_plain(self) -> bool:

@@ -41,6 +41,10 @@ class Data:
         files = [f"{path}, {listed('line', map(itemgetter(1), own))}" for path, own in by_file]
         return "; ".join(files[:_MOST_NAMED]) + "; and more" * (len(files) > _MOST_NAMED)
 
+    def subject(self, rows: Iterable[int]) -> str:
+        """The same at the start of a sentence."""
+        return self.name(rows) if self.sources else self.name(rows).capitalize()
+
 
 def listed(noun: str, numbers: Iterable[int], *, is_whole: bool = False) -> str:
     """Such as 'lines 2, 5 to 9 and 12'. A long list ends in a count of the rest, unless it is to be whole."""

@@ -21,6 +21,7 @@ from fenicsuq.fields.region import (
 )
 from fenicsuq.handle import Handle
 from fenicsuq.model import Array, Batch
+from fenicsuq.notes import sentences
 
 _OVERHANG = 0.05
 """How far a point may lie outside a field's box, as a share of its sides: curved cells bulge."""
@@ -44,7 +45,7 @@ class FieldOnRegion(Handle[BoundField[Any]]):
     @property
     def notes(self) -> tuple[str, ...]:
         """What a result would say about the field, such as which observations were left out."""
-        return tuple(map(str, self._inner.notes()))
+        return sentences(self._inner.notes())
 
     def sample(self, where: ArrayLike | MeshLike, count: int = 1, *, seed: int | None = None) -> Array:
         """Realisations, as an array (count, n).
@@ -115,10 +116,10 @@ class FieldOnRegion(Handle[BoundField[Any]]):
 
     def _sampler(self, sites: Sites) -> object:
         """Kept for a loop that samples at the same sites again."""
-        key = digest(sites.points, sites.cells and region_digest(sites.cells))
-        if self._last_sampler[0] != key:
-            self._last_sampler = key, self._inner.passing_sampler(sites)
-        return self._last_sampler[1]
+        key, last = digest(sites.points, sites.cells and region_digest(sites.cells)), self._last_sampler
+        if last[0] != key:  # Another thread may replace it at any time.
+            last = self._last_sampler = key, self._inner.passing_sampler(sites)
+        return last[1]
 
 
 class ExpansionOnRegion(FieldOnRegion):

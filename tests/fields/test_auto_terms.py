@@ -11,10 +11,12 @@ EXACT = np.exp(0.5)
 
 def bar(covariance, **truncation):
     """The mean of its compliance is that of 1 / k, whatever the covariance."""
-    k = fq.RandomField(covariance, fq.LogNormal.from_log(0, 1), **truncation)
+    return bar_of(k=fq.RandomField(covariance, fq.LogNormal.from_log(0, 1), **truncation))
 
-    @fq.ufl_model(fq.h_hierarchy(fq.box_mesh([0], [1], [64]), 7), k=k)
-    def model(level, k):
+
+def bar_of(**fields):
+    @fq.ufl_model(fq.h_hierarchy(fq.box_mesh([0], [1], [64]), 7), **fields)
+    def model(level, k, c=None):
         u, v = ufl.TrialFunction(level.space), ufl.TestFunction(level.space)
         return fq.LinearProblem(
             k * u.dx(0) * v.dx(0) * level.dx,
@@ -56,3 +58,24 @@ def test_check_measures_what_a_fixed_truncation_leaves_out():
     assert 'terms="auto"' in " ".join(found.problems)
     assert "left out would add" in str(found)
     assert "left out" not in " ".join(fq.check(model, tol=0.1, index=0).problems)
+
+
+@pytest.mark.parametrize("case", ["nugget", "varying", "correlated", "two kernels", "with a parameter"])
+def test_check_measures_the_truncation_of_any_expansion(case):
+    """The missing variance v of log k would raise the mean by the factor exp(v / 2)."""
+    nugget, median = 0.2 * (case == "nugget"), (lambda x: 0 * x[:, 0]) if case == "varying" else 0
+    k = fq.RandomField(fq.Exponential(0.3, nugget=nugget), fq.LogNormal.from_log(median, 1), terms=14)
+    missing = (1 - k.on(fq.Box(0, 1)).variance_share) * (1 - nugget)
+    fields = {"k": k}
+    if case not in ("nugget", "varying"):
+        other = fq.RandomField(
+            fq.Exponential(0.3 if case == "correlated" else 0.4), fq.LogNormal(1, 1), terms=14
+        )
+        if case == "with a parameter":
+            other, missing = fq.RandomParameter(fq.LogNormal(1, 1)), 0.75 * missing
+        fields = dict(zip("ck", fq.correlated([other, k], [[1, 0.5], [0.5, 1]]), strict=True))
+
+    found = fq.check(bar_of(**fields), tol=2e-3, index=0, samples=512)
+    (left_out,) = found.truncation.values()
+    assert left_out.value == pytest.approx(EXACT * (1 - np.exp(-missing / 2)), rel=0.3)
+    assert 'terms="auto"' in " ".join(found.problems)

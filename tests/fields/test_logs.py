@@ -9,6 +9,7 @@ import openpyxl
 import pytest
 
 import fenicsuq as fq
+from fenicsuq.cli.model_source import load_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -203,3 +204,10 @@ def test_every_row_is_used_or_named_and_none_is_read_under_another_header(read, 
         assert found == {line: row for line, row in good.items() if line not in named}, text
         used.append(len(found) / len(good))
     assert np.mean(used) > 0.95
+
+
+def test_the_command_reads_a_log(tmp_path):
+    (tmp_path / "log.csv").write_text(LOG)
+    columns = "columns=offset,GL - depth,c',none"
+    with pytest.warns(UserWarning, match="log.csv, line 6: left out for want of a value"):
+        load_model("footing", [f"boreholes={tmp_path / 'log.csv'}", columns])

@@ -76,3 +76,45 @@ def test_fingerprints_go_by_content():
 def test_senseless_marginals(make, cause):
     with pytest.raises(fq.InputError, match=cause):
         make()
+
+
+GAPS = stats.rv_histogram(([3, 0, 0, 5, 1, 0, 2], [0, 1, 2, 3, 4.5, 5, 8, 9]), density=False)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [stats.invgauss(0.1), GAPS, stats.poisson(300), stats.bernoulli(0.01), stats.triang(0.2), stats.t(3)],
+    ids=["lost tail", "gaps", "many atoms", "rare atom", "kink", "heavy tails"],
+)
+def test_a_field_has_the_moments_of_its_scipy_law(law):
+    field = fq.RandomField(fq.Exponential(1), law, terms=3).on(fq.Box(0, 1))
+    found = [field.mean([0.5])[0], field.std([0.5])[0]]
+    assert found == pytest.approx([law.mean(), law.std()], abs=1e-7 * law.std())
+
+
+def test_moments_that_do_not_exist_are_not_finite():
+    wide, wider = (fq.RandomField(fq.Exponential(1), stats.t(n), terms=3).on(fq.Box(0, 1)) for n in (2, 1))
+    assert wide.mean([0.5]) == pytest.approx(0, abs=1e-9) and np.isinf(wide.std([0.5]))
+    assert np.isnan(wider.mean([0.5]))
+
+
+def test_the_conditioned_mean_of_a_histogram():
+    """It is the integral of the probability of exceeding each value, which is smooth within each bin."""
+    data, x = fq.Observations([0.0], [4.4]), np.array([1e-4, 0.05, 0.5])
+    field = fq.RandomField(fq.Exponential(1), GAPS, terms=3, observations=data).on(fq.Box(0, 1))
+    means, stds = stats.norm.ppf(GAPS.cdf(4.4)) * np.exp(-x), np.sqrt(1 - np.exp(-2 * x))
+    normals = stats.norm.ppf(GAPS.cdf((np.arange(180_000) + 0.5) / 20_000))
+    np.testing.assert_allclose(
+        field.mean(x), 9 * stats.norm.sf(normals[:, None], means, stds).mean(axis=0), 1e-6
+    )
+
+
+def test_a_lost_tail_does_not_spoil_noisy_data_or_a_correlation():
+    law = stats.invgauss(0.2)
+    data = fq.Observations([0.5], [0.3], noise=0.05)
+    field = fq.RandomField(fq.Exponential(1), law, terms=3, observations=data).on(fq.Box(0, 1))
+    exact = law.expect(lambda v: v * stats.norm.pdf(v, 0.3, 0.05)) / law.expect(stats.norm(0.3, 0.05).pdf)
+    assert field.mean([0.5])[0] == pytest.approx(exact, rel=0.01)
+    pair = fq.correlated([fq.RandomParameter(law)] * 2, [[1, 0.6], [0.6, 1]], of="values")
+    values = [each.on(fq.Box(0, 1)).sample([0.5], 20_000, seed=0)[:, 0] for each in pair]
+    assert np.corrcoef(values)[0, 1] == pytest.approx(0.6, abs=0.02)

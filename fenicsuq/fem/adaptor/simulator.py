@@ -13,7 +13,6 @@ from fenicsuq.fem.adaptor.setups import SetUps
 from fenicsuq.fem.levels.coefficients import Values
 from fenicsuq.fem.levels.lock import with_locked_methods
 from fenicsuq.fields.field import interleave
-from fenicsuq.fields.kl.expansion import Expansion
 from fenicsuq.fingerprints.digests import combined
 from fenicsuq.linalg import LANES
 from fenicsuq.model import Array, Batch, Canvas, Columns, Curve, Finding, FixedTerms, Index, Simulator
@@ -81,12 +80,10 @@ class UFLSimulator(Simulator):
         return dict(zip(importances, interleave(list(importances.values())), strict=True))
 
     def fixed_terms(self, index: Index) -> Mapping[str, FixedTerms]:
-        found = {}
-        for name, columns in self.input_groups(index).items():
-            if self.fields[name].steps == 1 and isinstance(bound := self.fields[name].bound, Expansion):
-                values, share = bound.basis.eigenvalues, bound.variance_share
-                later = share * values[len(values) // 2 :].sum() / values.sum()
-                found[name] = FixedTerms(columns[len(values) // 2 :], (1 - share) / later if later else 0.0)
+        found, groups = {}, self.input_groups(index)
+        for field in self._drawing.values():
+            if field.steps == 1 and (own := field.bound.fixed_terms()):
+                found[field.label] = own._replace(later_half=np.asarray(groups[field.label])[own.later_half])
         return found
 
     def canvas(self) -> Canvas | None:

@@ -20,6 +20,7 @@ from fenicsuq.fields.joint.evidence import Evidence, gather
 from fenicsuq.fields.joint.grids import JointGrids
 from fenicsuq.fields.joint.group import Group
 from fenicsuq.fields.joint.kriging import Kriging
+from fenicsuq.fields.joint.misfit import misfit_notes
 from fenicsuq.fields.joint.prior import Nodes, Prior, ThroughTerms, through_spectra
 from fenicsuq.fields.joint.source import Part, Source
 from fenicsuq.fields.joint.terms import MOST_JOINT_TERMS, JointTerms, SharedTerms, require_few_terms
@@ -32,7 +33,8 @@ from fenicsuq.fields.region import Box, Region, bounding_box, fills_its_box
 from fenicsuq.fields.spde.on_grids import OnGrids
 from fenicsuq.fields.varying import MarginalOnRegion
 from fenicsuq.fields.white_noise import Keys, keys_of, point_noise, sample_seeds
-from fenicsuq.model import Array, Batch, Comm
+from fenicsuq.model import Array, Batch, Comm, FixedTerms
+from fenicsuq.notes import Note, remark
 
 _METHOD = "joint 1"
 """A change to the values needs a new number here, which makes users' stored runs refuse to resume."""
@@ -96,6 +98,7 @@ class JointField(BoundField[JointSampler]):
             nodes = _nodes(chart.region, lengths, _NODES)
             prior = self._prior_on_grids(grids, nuggets, nodes)
             self._kriging = Kriging(prior, evidence, box, lengths)
+            self._notes += misfit_notes(self._kriging)
             self._plain, self._source = [*grids], JointGrids(grids, self._kriging, importances, nodes)
         else:
             expansions = self._expansions(chart, covariances, bool(evidence))
@@ -104,6 +107,7 @@ class JointField(BoundField[JointSampler]):
             nodes = _nodes(chart.region, lengths, _NODES if is_shared else max(_NODES, 3 * most))
             prior = self._prior_of_terms(expansions, nuggets, nodes, is_truncated=not evidence)
             self._plain, self._kriging = [*expansions], Kriging(prior, evidence, box, lengths)
+            self._notes += misfit_notes(self._kriging)
             if is_shared and not evidence:
                 self._source = SharedTerms(expansions[0], self._kriging, importances)
             else:
@@ -147,7 +151,8 @@ class JointField(BoundField[JointSampler]):
         )
         shared = [dict(by_length)[kernel] for kernel in kernels]
         if any(a.fingerprint() != b.fingerprint() for a, b in zip(own, shared, strict=True)):
-            self._notes.append("Correlated fields of one covariance share the longest of their expansions.")
+            sentence = "Correlated fields of one covariance share the longest of their expansions."
+            self._notes.append(remark("shared-terms", sentence))
         return shared
 
     def _prior_of_terms(
@@ -290,30 +295,30 @@ class JointField(BoundField[JointSampler]):
         ]
         return " and ".join(dict.fromkeys(described))
 
-    def notes(self) -> tuple[str, ...]:
+    def fixed_terms(self) -> FixedTerms | None:
+        found = self._source.fixed_terms() if self._source else None
+        return found and FixedTerms(self._parameters + np.asarray(found.later_half), found.left_out)
+
+    def notes(self) -> tuple[Note, ...]:
         prior = self._kriging.prior
         notes = [note for plain in self._plain for note in plain.notes()]
-        notes += [
-            *(self._source.notes() if self._source else ()),
-            *self._notes,
-            *prior.notes,
-            *self._kriging.notes(),
-        ]
+        notes += [*(self._source.notes() if self._source else ()), *self._notes, *prior.notes]
         if prior.nugget.any():
-            notes.append(
+            sentence = (
                 "The nugget is drawn anew at each of a level's field points, so its effect on a solution "
                 "shrinks with the cells. If it stands for measurement error, give it to the observations as "
                 "noise."
             )
+            notes.append(remark("nugget", sentence))
         if (common := np.square(prior.loadings[self._parameters :]).sum(axis=1)).any():
-            notes.append(
-                f"Being correlated with a parameter, a field has up to {100 * common.max():.0f} % of its "
-                "variance in common over the whole region, and its covariance describes the rest."
+            sentence = (
+                "Being correlated with a parameter, a field has up to {percent:.0f} % of its variance in "
+                "common over the whole region, and its covariance describes the rest."
             )
+            notes.append(remark("common-variance", sentence, percent=100 * common.max()))
         if self._group.is_of_values and any(varies(member.marginal) for member in self._group.members):
-            notes.append(
-                "Nataf's correction is that for the marginals' mean and std averaged over the region."
-            )
+            sentence = "Nataf's correction is that for the marginals' mean and std averaged over the region."
+            notes.append(remark("averaged-nataf", sentence))
         return tuple(dict.fromkeys(notes))
 
     def fingerprint(self) -> str:

@@ -18,11 +18,14 @@ from fenicsuq.fields.places import lie_in, text_of
 from fenicsuq.fields.region import Box, Region, blur, bounding_box, sides_of, whole_of
 from fenicsuq.fields.varying import MarginalOnRegion
 from fenicsuq.model import Array
+from fenicsuq.notes import Note, remark, warning
 
 _OUT_OF_REACH = 1e-3
 """An observation whose correlation with every point of the region is below this is left out."""
 
-_FAR_OUT = 5.0  # standard deviations
+FAR_OUT = 5.0
+"""In standard deviations from the median: where a marginal's values all but never lie."""
+
 _WIDEST_NORMAL = 12.0
 _NOISE_WIDTHS = 9.0
 _QUADRATURE_NODES = 257
@@ -56,9 +59,9 @@ def same_place(box: Box) -> Array:
 
 def gather(
     member: Member, region: Region, chart: Chart, covariance: Covariance, marginal: MarginalOnRegion
-) -> tuple[Evidence, list[str]]:
+) -> tuple[Evidence, list[Note]]:
     """With notes on all that was changed or left out."""
-    data, notes = member.data, list[str]()
+    data, notes = member.data, list[Note]()
     assert data is not None
     if data.points.shape[1] != (dim := len(bounding_box(region).lower)):
         raise InputError(
@@ -69,20 +72,18 @@ def gather(
     at_points = marginal.at(Sites(data.points[rows]))
     values, variances = _on_gaussian_scale(data, rows, at_points, covariance.variances(points))
     evidence = Evidence(points, values, variances + data.scatter, rows, data)
-    if (is_far := np.abs(values) > _FAR_OUT * np.sqrt(covariance.variances(points) + variances)).any():
-        notes.append(
-            f"{evidence.name(is_far)}: up to {np.abs(values[is_far]).max():.3g} standard deviations from the "
-            "marginal's median; check the units, the mean and the std."
+    if (is_far := np.abs(values) > FAR_OUT * np.sqrt(covariance.variances(points) + variances)).any():
+        sentence = (
+            "{rows}: up to {score:.3g} standard deviations from the marginal's median; check the units, the "
+            "mean and the std."
         )
-    evidence = _without_repeats(evidence, bounding_box(chart.region), notes)
-    return evidence, [
-        *data.notes,
-        *(note[0].upper() + note[1:] if not data.sources else note for note in notes),
-    ]
+        rows_named = data.subject(evidence.rows[is_far])
+        notes.append(warning("far-out", sentence, rows=rows_named, score=np.abs(values[is_far]).max()))
+    return _without_repeats(evidence, bounding_box(chart.region), notes), [*data.notes, *notes]
 
 
 def _bearing_rows(
-    member: Member, data: Data, region: Region, chart: Chart, covariance: Covariance, notes: list[str]
+    member: Member, data: Data, region: Region, chart: Chart, covariance: Covariance, notes: list[Note]
 ) -> NDArray[np.integer]:
     points, box, space = chart.points(data.points), bounding_box(chart.region), bounding_box(region)
     is_inside = lie_in(region, data.points)
@@ -118,7 +119,8 @@ def _bearing_rows(
         (is_kept & ~is_inside, outside),
     ):
         if is_meant.any():
-            notes.append(f"{data.name(np.flatnonzero(is_meant))}: {treatment}.")
+            rows = data.subject(np.flatnonzero(is_meant))
+            notes.append(remark("off-region", "{rows}: {treatment}.", rows=rows, treatment=treatment))
     return np.flatnonzero(is_kept)
 
 
@@ -150,7 +152,9 @@ def _matched(marginal: Marginal, measured: Array, noise: Array, prior: Array) ->
     This is assumed-density filtering (Minka 2001, section 2), with each measurement taken by itself.
     """
     targets = measured + _NOISE_WIDTHS * noise * np.array([[-1.0], [1.0]])
-    low, high = np.full(targets.shape, -_WIDEST_NORMAL), np.full(targets.shape, _WIDEST_NORMAL)
+    low, high = (
+        np.full(targets.shape, end) for end in np.clip(marginal.reach, -_WIDEST_NORMAL, _WIDEST_NORMAL)
+    )
     for _ in range(56):
         middle = (low + high) / 2
         is_below = marginal.transform(middle.copy()) < targets
@@ -166,7 +170,7 @@ def _matched(marginal: Marginal, measured: Array, noise: Array, prior: Array) ->
     return mean * (1 + 1 / (prior * precision)), 1 / precision
 
 
-def _without_repeats(evidence: Evidence, box: Box, notes: list[str]) -> Evidence:
+def _without_repeats(evidence: Evidence, box: Box, notes: list[Note]) -> Evidence:
     """Exact values at one point become their mean. Noisy ones need no help."""
     exact, count = np.flatnonzero(evidence.variances == 0), len(evidence.values)
     scaled = (evidence.points[exact] - box.lower) / same_place(box)
@@ -178,8 +182,9 @@ def _without_repeats(evidence: Evidence, box: Box, notes: list[str]) -> Evidence
     means = (np.bincount(labels, evidence.values) / np.bincount(labels))[labels]
     differs = np.isin(labels, labels[np.abs(means - evidence.values) > 1e-9])
     if differs.any():
-        notes.append(
-            f"{evidence.name(differs)}: different exact values at what is one point of the field were "
-            "averaged, on the scale of its Gaussian field; a noise would keep them apart."
+        sentence = (
+            "{rows}: different exact values at what is one point of the field were averaged, on the scale of "
+            "its Gaussian field; a noise would keep them apart."
         )
+        notes.append(remark("repeated-points", sentence, rows=evidence.data.subject(evidence.rows[differs])))
     return replace(evidence, values=means).only(np.sort(np.unique(labels, return_index=True)[1]))

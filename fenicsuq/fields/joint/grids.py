@@ -30,6 +30,7 @@ from fenicsuq.fields.region import holds, tensor_points
 from fenicsuq.fields.spde.on_grids import GridSampler, OnGrids, Share
 from fenicsuq.fields.white_noise import Seeds, keys_of, point_noise
 from fenicsuq.model import Array, Batch, Comm
+from fenicsuq.notes import Note, remark
 
 type Samplers = tuple[GridSampler, ...]
 
@@ -130,14 +131,13 @@ class JointGrids(Source[Samplers]):
             for part, fields, errors in zip(parts, values, at_data, strict=True)
         ]
 
-    def notes(self) -> list[str]:
-        field = self.fields[0]
-        if not self.kriging.count or field.has_exact_covariance:
-            return []
-        return [
+    def notes(self) -> list[Note]:
+        sentence = (
             "With local_length, the observations are weighted by a Matérn kernel of the local lengths, which "
             "is the field's own only where the length changes slowly."
-        ]
+        )
+        is_approximate = self.kriging.count and not self.fields[0].has_exact_covariance
+        return [remark("local-kriging", sentence)] if is_approximate else []
 
 
 class _GridPart(Part):

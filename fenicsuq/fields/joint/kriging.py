@@ -21,8 +21,6 @@ from fenicsuq.model import Array
 _JITTERS = (1e-13, 1e-11, 1e-9)
 """Variances that are added to the data's, if need be, against round-off."""
 
-_LARGEST_MISFIT = 1e-4
-_SURPRISING_MEAN_SQUARE = 4.0
 _POINTS_AT_A_TIME = 512
 
 
@@ -69,7 +67,7 @@ class Kriging:
         self.owners = np.repeat(list(evidence), [len(part.values) for part in parts]).astype(int)
         self.points = np.vstack([np.empty((0, len(lengths))), *(part.points for part in parts)])
         self.variances = np.concatenate([[], *(part.variances for part in parts)])
-        values = np.concatenate([[], *(part.values for part in parts)])
+        self.values = values = np.concatenate([[], *(part.values for part in parts)])
         self.count = len(values)
         self._tree = KDTree(self._scaled(self.points)) if prior.nugget.any() else None
         self._factor, self._jitter = factorised(self._data_covariance, _JITTERS)
@@ -80,10 +78,9 @@ class Kriging:
         precision = np.eye(parameters) + self._whitened_loadings.T @ self._whitened_loadings
         self.root = np.linalg.inv(np.linalg.cholesky(precision)).T
         self._centre = self.root @ (self.root.T @ (self._whitened_loadings.T @ self.whiten(values)))
-        self._residual = self.whiten(values) - self._whitened_loadings @ self._centre
+        self.innovations = self.whiten(values) - self._whitened_loadings @ self._centre
         self.parameter_mean = prior.loadings[:parameters] @ self._centre
         self.parameter_loadings = prior.loadings[:parameters] @ self.root
-        self._require_to_honour()
 
     def _scaled(self, points: Array) -> Array:
         return (points - self.box.lower) / same_place(self.box)
@@ -117,24 +114,20 @@ class Kriging:
             is_observed[pairs["j"]] = True
         return is_observed
 
-    def _require_to_honour(self) -> None:
-        misfits = self._jitter * np.abs(self.weights(self._residual))
-        for field, part in self.evidence.items():
-            if (is_missed := misfits[self.owners == field] > _LARGEST_MISFIT).any():
-                raise InputError(
-                    f"{part.name(is_missed)}: no field of so smooth a kernel, or so strong a correlation, "
-                    "passes through these values; give them a noise, or the kernel a nugget or a shorter "
-                    "length"
-                )
+    def round_off_misfits(self) -> Array:
+        """(observations,): by how much the jitter makes the field miss each."""
+        return self._jitter * np.abs(self.weights(self.innovations))
 
-    def notes(self) -> list[str]:
-        mean_square = float(self._residual @ self._residual) / max(self.count, 1)
-        if mean_square < _SURPRISING_MEAN_SQUARE + 12 / max(self.count, 1):
-            return []
-        return [
-            f"The observations scatter {np.sqrt(mean_square):.3g} times as much as the covariance and the "
-            "marginal expect, so the spread that is left is too small; fit_field finds ones that suit them."
-        ]
+    def data_covariances(self, row: int) -> Array:
+        """(observations,): of one with all, with their noise and the parameters."""
+        loadings = self._loadings[self.owners]
+        return self._factor @ self._factor[row] + loadings @ loadings[row]
+
+    @cached_property
+    def data_variances(self) -> Array:
+        return np.einsum("ij,ij->i", self._factor, self._factor) + (self._loadings[self.owners] ** 2).sum(
+            axis=1
+        )
 
     @cached_property
     def own_variances(self) -> Array:
@@ -163,7 +156,7 @@ class Kriging:
         is_open = np.einsum("mii->mi", covariance) > 4 * self._jitter
         return Local(
             points,
-            (self._loadings @ self._centre)[:, None] + self._residual @ whitened,
+            (self._loadings @ self._centre)[:, None] + self.innovations @ whitened,
             self.root.T @ (self._loadings[:, :, None] - self._whitened_loadings.T @ whitened),
             covariance * is_open[:, :, None] * is_open[:, None],
             whitened,

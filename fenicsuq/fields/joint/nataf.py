@@ -39,10 +39,7 @@ def _hermite_series(marginal: Marginal, place: int) -> Array:
     weights = np.exp(-(_NORMALS**2) / 2)
     weights /= weights.sum()
     with np.errstate(all="ignore"):
-        values = marginal.transform(_NORMALS.copy())
-        # Some of SciPy's distributions lose their quantiles in the far tails.
-        known = np.isfinite(values)
-        values = np.interp(_NORMALS, _NORMALS[known], values[known])
+        values = marginal.transform(np.clip(_NORMALS, *marginal.reach))
         is_constant = not np.ptp(values)
         values -= weights @ values
         squares = weights * values**2

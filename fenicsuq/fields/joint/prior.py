@@ -20,6 +20,7 @@ from fenicsuq.fields.joint.group import ROUND_OFF, lower_root
 from fenicsuq.fields.kl.basis import Basis
 from fenicsuq.fields.region import Box
 from fenicsuq.model import Array
+from fenicsuq.notes import Note, remark
 
 type Nodes = tuple[Array, Array]
 """Points (n, dim) that are spread over the region, and weights (n,) that add up to 1."""
@@ -42,7 +43,7 @@ class Prior:
         nodes: Nodes,
         variances: Array,
     ):
-        self.pairs, self.count, self.notes = pairs, len(nuggets), list[str]()
+        self.pairs, self.count, self.notes = pairs, len(nuggets), list[Note]()
         parameters = len(correlation) - self.count
         root = lower_root(correlation)
         self.loadings = root[:, :parameters]
@@ -79,10 +80,11 @@ class Prior:
         self.latent[i, j] = self.latent[j, i] = np.clip(wanted / most, -1, 1)
         low, high = np.sort(self.latent[i, j] * np.quantile(attainable, [0.01, 0.99]))
         if max(high - wanted, wanted - low) > _NOTABLE_DEVIATION:
-            self.notes.append(
-                f"Since the covariances differ, the correlation of {wanted:.3g} holds on average over the "
-                f"region, and runs from {low:.2f} to {high:.2f}."
+            sentence = (
+                "Since the covariances differ, the correlation of {wanted:.3g} holds on average over the "
+                "region, and runs from {low:.2f} to {high:.2f}."
             )
+            self.notes.append(remark("varying-correlation", sentence, wanted=wanted, low=low, high=high))
 
     def scale(self, i: int, j: int) -> float:
         return float(self.amplitudes[i] * self.amplitudes[j] * self.latent[i, j])

@@ -10,7 +10,8 @@ from fenicsuq.fields.field import Sites
 from fenicsuq.fields.joint.kriging import Kriging, Local
 from fenicsuq.fields.kl.nystrom import fix_rotations
 from fenicsuq.fields.white_noise import Seeds
-from fenicsuq.model import Array, Batch, Comm
+from fenicsuq.model import Array, Batch, Comm, FixedTerms
+from fenicsuq.notes import Note
 
 MOST_ROTATED = 1024
 """How many inputs are turned so that the first matter most. QMC does little for later ones."""
@@ -89,7 +90,11 @@ class Source[Sampler](ABC):
     ) -> list[list[Array]]:
         """For each of a coupled group's distinct members, and each field: a new array (samples, sites)."""
 
-    def notes(self) -> list[str]:
+    def fixed_terms(self) -> FixedTerms | None:
+        """Among its own inputs, if it lacks some of the variance."""
+        return None
+
+    def notes(self) -> list[Note]:
         return []
 
 

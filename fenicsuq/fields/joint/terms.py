@@ -17,7 +17,7 @@ import numpy as np
 from scipy import linalg
 
 from fenicsuq.errors import InputError
-from fenicsuq.fields.field import Sites
+from fenicsuq.fields.field import Sites, later_half
 from fenicsuq.fields.joint.group import lower_root
 from fenicsuq.fields.joint.kriging import Kriging, Local, factorised
 from fenicsuq.fields.joint.prior import Nodes, ThroughTerms
@@ -38,7 +38,8 @@ from fenicsuq.fields.kl.expansion import Expansion
 from fenicsuq.fields.kl.sampler import Sampler
 from fenicsuq.fields.region import Region
 from fenicsuq.fields.white_noise import Seeds
-from fenicsuq.model import Array, Batch, Comm
+from fenicsuq.model import Array, Batch, Comm, FixedTerms
+from fenicsuq.notes import Note, remark
 
 MOST_JOINT_TERMS = 6000
 """Of all the fields of a group. The covariance of their weights is a dense matrix."""
@@ -104,6 +105,10 @@ class SharedTerms(Source[tuple[Sampler, Array]]):
             by_term = xi[:, : part.terms * fields].reshape(len(xi), part.terms, fields)
             values.append([sampler.gaussian(by_term @ weights) for weights in self._mixing])
         return values
+
+    def fixed_terms(self) -> FixedTerms:
+        (terms, left_out), fields = self._expansion.fixed_terms(), len(self._mixing)
+        return FixedTerms(np.arange(terms[0] * fields, (terms[-1] + 1) * fields), left_out)
 
 
 @dataclass(frozen=True)
@@ -226,13 +231,16 @@ class JointTerms(Source[Array]):
     ) -> list[list[Array]]:
         return [part.draw(batch.xi) for _, part in members if isinstance(part, _TermsPart)]
 
-    def notes(self) -> list[str]:
-        if not self.kriging.count:
-            return []
-        return [
-            f"The terms hold {100 * self._held:.1f} % of the variance that the observations leave, and short "
-            "waves supply the rest."
-        ]
+    def fixed_terms(self) -> FixedTerms | None:
+        """With observations, the short waves leave no variance out."""
+        return None if self.waves else later_half(self._shares, self._held)
+
+    def notes(self) -> list[Note]:
+        sentence = (
+            "The terms hold {percent:.1f} % of the variance that the observations leave, and short waves "
+            "supply the rest."
+        )
+        return [remark("short-waves", sentence, percent=100 * self._held)] if self.waves else []
 
 
 class _TermsPart(Part, ABC):

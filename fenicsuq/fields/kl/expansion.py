@@ -6,14 +6,15 @@ import numpy as np
 
 from fenicsuq.cache import digest
 from fenicsuq.fields.covariance import Covariance, Stationary
-from fenicsuq.fields.field import BoundField, Law, Sites, Spectrum, ranking
+from fenicsuq.fields.field import BoundField, Law, Sites, Spectrum, later_half, ranking
 from fenicsuq.fields.kl.basis import Basis, Truncation
 from fenicsuq.fields.kl.nystrom import NystromBasis, term_limit
 from fenicsuq.fields.kl.sampler import Sampler, summing_seconds
 from fenicsuq.fields.kl.separable import ProductBasis, axis_factor
 from fenicsuq.fields.marginals import Marginal
 from fenicsuq.fields.region import Box, Region, bounding_box, fills_its_box, region_digest
-from fenicsuq.model import Array, Batch, Comm
+from fenicsuq.model import Array, Batch, Comm, FixedTerms
+from fenicsuq.notes import Note, remark, warning
 
 AUTO_TERMS = (8, 16, 32, 64, 128, 256, 512, 1024)
 """For terms="auto", before it is fitted to the spectrum. An eigenproblem for the last takes seconds."""
@@ -105,18 +106,22 @@ class Expansion(BoundField[Sampler]):
     def describe(self, step: int = 0) -> str:
         return f"{self.terms[step]} term{'s' * (self.terms[step] > 1)}"
 
-    def notes(self) -> tuple[str, ...]:
+    def fixed_terms(self) -> FixedTerms:
+        return later_half(self.basis.eigenvalues, self.variance_share)
+
+    def notes(self) -> tuple[Note, ...]:
         where = " on the bounding box" if self._moved_to_box else ""
         hold = "hold" if self.terms[-1] > 1 else "holds"
         most = f"It has at most {self.describe(-1)}, which" if len(self.terms) > 1 else self.describe(-1)
-        notes = [f"{most} {hold} {100 * self.variance_share:.1f} % of the variance{where}."]
+        sentence = f"{most} {hold} {{percent:.1f}} % of the variance{where}."
+        notes = [remark("truncation", sentence, terms=self.terms[-1], percent=100 * self.variance_share)]
         if self.basis.negative_share > 1e-9:
             positive = np.count_nonzero(self.basis.eigenvalues)
-            left = f", which leaves {positive} terms" if positive < self.terms[-1] else ""
-            notes.append(
-                "The kernel is not positive definite: negative eigenvalues worth "
-                f"{100 * self.basis.negative_share:.2g} % of the variance were dropped{left}."
+            sentence = (
+                "The kernel is not positive definite: negative eigenvalues worth {percent:.2g} % of the "
+                f"variance were dropped{f', which leaves {positive} terms' * int(positive < self.terms[-1])}."
             )
+            notes.append(warning("negative-eigenvalues", sentence, percent=100 * self.basis.negative_share))
         return tuple(notes)
 
     def fingerprint(self) -> str:

@@ -90,7 +90,8 @@ def _version_4(text: str, delimiter: str) -> Iterator[_Group]:
             lines.append((number, line))
     group = _Group("", 0)
     for number, line in lines:
-        descriptor, *cells = _cells(line, delimiter)
+        first, *cells = _cells(line, delimiter)
+        descriptor = first.upper()
         if descriptor == "GROUP" or (descriptor == "HEADING" and group.headings):
             yield group
             group = _Group("".join(cells[:1])[:4], number)

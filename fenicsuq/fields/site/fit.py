@@ -16,6 +16,7 @@ from fenicsuq.fields.site.likelihood import NORMAL_95
 from fenicsuq.fields.site.variogram import Variogram
 from fenicsuq.handle import Handle
 from fenicsuq.model import Array
+from fenicsuq.notes import Note
 from fenicsuq.report import site_plots
 
 if TYPE_CHECKING:
@@ -83,7 +84,7 @@ class Findings:
     log_likelihood: float
     variogram: Variogram
     leave_one_out: LeaveOneOut
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def marginal(self, share: float = 1.0) -> Gaussian | LogNormal:
         gradient = [
@@ -130,7 +131,7 @@ class FieldFit(Handle[Findings]):
         self.variance, self.lengths, self.nugget = found.variance, found.lengths, found.nugget
         self.smoothness, self.covariance, self.marginal = found.smoothness, found.covariance, found.marginal()
         self.log_likelihood, self.variogram = found.log_likelihood, found.variogram
-        self.leave_one_out, self.notes = found.leave_one_out, found.notes
+        self.leave_one_out, self.notes = found.leave_one_out, tuple(map(str, found.notes))
 
     def field(self, kind: Any = RandomField, *, nugget: str = "ground", **options: object) -> Any:
         """The fitted field, conditioned on the observations. Results carry the notes of the fit.

@@ -24,6 +24,7 @@ from fenicsuq.fields.site.likelihood import MOST_EXACT, Likelihood, best_of, pro
 from fenicsuq.fields.site.variogram import Classes, Variogram
 from fenicsuq.handle import behind
 from fenicsuq.model import Array
+from fenicsuq.notes import Note, warning
 
 _SPARE_OBSERVATIONS = 3
 _NOTABLE_RATIO = 10  # of the ends of a length's interval
@@ -252,25 +253,34 @@ class _Problem:
         )
 
 
-def _doubts(found: Findings) -> Iterator[str]:
+def _doubts(found: Findings) -> Iterator[Note]:
     for axis, length in enumerate(found.lengths):
         name = f"the length along axis {axis}" if len(found.lengths) > 1 else "the correlation length"
         if not length.low and math.isinf(length.high):
-            yield f"The data cannot tell {name}: any length fits them. Try several from experience."
+            sentence = "The data cannot tell {name}: any length fits them. Try several from experience."
         elif not length.low:
-            yield f"The data cannot tell {name}, only that it is below {length.high:.3g}: they are sparse."
+            sentence = "The data cannot tell {name}, only that it is below {high:.3g}: they are sparse."
         elif math.isinf(length.high):
-            yield (
-                f"The data cannot tell {name}, only that it is above {length.low:.3g}: they cover too "
-                "small an area, or hold a trend."
+            sentence = (
+                "The data cannot tell {name}, only that it is above {low:.3g}: they cover too small an area, "
+                "or hold a trend."
             )
         elif length.high > _NOTABLE_RATIO * length.low:
-            yield f"The data tell {name} only roughly: it is between {length.low:.3g} and {length.high:.3g}."
+            sentence = "The data tell {name} only roughly: it is between {low:.3g} and {high:.3g}."
+        else:
+            continue
+        # JSON has no infinity.
+        ends = {"low": length.low} | ({"high": length.high} if math.isfinite(length.high) else {})
+        yield warning("uncertain-length", sentence, name=name, **ends)
     check, count = found.leave_one_out, len(found.data.values)
     if not 0.75 - 2 / math.sqrt(count) < check.spread < 1.2 + 2 / math.sqrt(count):
-        yield f"Leaving one out gives {check.spread:.2g} times the predicted errors; try another kernel."
+        sentence = "Leaving one out gives {ratio:.2g} times the predicted errors; try another kernel."
+        yield warning("poor-fit", sentence, ratio=check.spread)
     if len(outliers := np.flatnonzero(np.abs(check.scores) > stats.norm.isf(0.0005 / count))):
-        yield f"The other observations make these very unlikely, so check them: {found.data.name(outliers)}."
+        sentence = "The other observations make these very unlikely, so check them: {rows}."
+        yield warning("outliers", sentence, rows=found.data.name(outliers))
     is_skewed = stats.skew(check.scores) > 0.3 + 2.5 * math.sqrt(6 / count)
     if is_skewed and not found.is_logarithmic and found.data.values.min() > 0:
-        yield "The errors are skewed towards high values; try the marginal LogNormal."
+        yield warning(
+            "skewed-errors", "The errors are skewed towards high values; try the marginal LogNormal."
+        )

@@ -52,7 +52,7 @@ def written_out(table: NamedTable, columns: Columns, account: Account) -> list[R
                 continue
             elif is_given_once.get(column):
                 if column in columns.of_place:
-                    holds = moves and not is_new_hole and is_numeric(entry)
+                    holds = moves and not is_new_hole
                 else:
                     holds = not (is_new_hole and log.holds_within_holes(column))
                 if holds:

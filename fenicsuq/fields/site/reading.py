@@ -90,11 +90,11 @@ def read_observations(
             )
     found = [measurement for reader in readers for measurement in reader.measurements()]
     if not found:
-        formulas = "" if tables[0].delimiter else " If they are formulas, open the workbook and save it."
+        cure = "" if tables[0].delimiter else " If they are formulas, open the workbook and save it."
+        if tables[0].is_standard and names is None:
+            cure = ' If the holes have no place or level, give coordinates=["-depth"].'
         reasons = "".join(f" {str(note)[:200]}" for note in account.notes())
-        raise InputError(
-            f"{tables[0].path} has no values under {value!r} with coordinates.{formulas}{reasons}"
-        )
+        raise InputError(f"{tables[0].path} has no values under {value!r} with coordinates.{cure}{reasons}")
     if average is not None:
         found = _averaged(found, average, tables[0], request, account)
 
@@ -130,7 +130,7 @@ def _tables(path: str, request: Request, sheet: str | None, account: Account) ->
 
 def _require_alike(tables: Sequence[NamedTable], request: Request) -> None:
     """Tables are joined only if their columns mean the same."""
-    first, stated = request.columns(tables[0]), {}
+    first, stated = request.columns(tables[0]), dict[tuple[str, int], tuple[str, str]]()
     for table in tables:
         columns = request.columns(table)
         if len(columns.axes) != len(first.axes):

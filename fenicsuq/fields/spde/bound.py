@@ -20,6 +20,7 @@ from fenicsuq.fields.spde.on_grids import GridSampler, OnGrids
 from fenicsuq.fields.spde.spread import SpreadTransform
 from fenicsuq.handle import behind
 from fenicsuq.model import Array, Batch, Comm
+from fenicsuq.notes import Note, warning
 
 if TYPE_CHECKING:
     from fenicsuq.fields.spde_field import SPDEField
@@ -139,13 +140,14 @@ class BoundSPDE(OnGrids):
         # Mirrored, so that a negative offset indexes it from the end.
         return np.pad(table, [(0, count - 1) for count in grid.shape], mode="reflect")
 
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         box, inner = self.grid.box, self.inner
         gaps = np.array([np.subtract(inner.lower, box.lower), np.subtract(box.upper, inner.upper)])
         excess = matern_correlation(self.equation.smoothness, 2 * gaps / self._longest).max()
         if excess < _NOTABLE_WALL_EFFECT:
             return ()
-        return (f"The walls of the SPDE's box raise the variance at the boundary by {100 * excess:.0f} %.",)
+        sentence = "The walls of the SPDE's box raise the variance at the boundary by {percent:.0f} %."
+        return (warning("wall-effect", sentence, percent=100 * excess),)
 
     def fingerprint(self) -> str:
         # In single precision, since the last digits of a mean cell size differ between machines.
