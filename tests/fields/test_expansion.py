@@ -124,7 +124,7 @@ def test_negative_eigenvalues_are_dropped_and_reported():
     assert bound.negative_share == pytest.approx(
         -spectrum[spectrum < 0].sum() / spectrum[spectrum > 0].sum(), rel=0.05
     )
-    assert "not positive definite" in behind(bound).notes()[1]
+    assert "not positive definite" in str(behind(bound).notes()[1])
     assert len(fq.RandomField(fq.Matern(1.0, 1.0), terms=8)._bind(SQUARE).notes()) == 1
 
 
@@ -235,7 +235,7 @@ def test_cell_averages_are_the_means_over_finer_cells(cell_type, dim, kept_entri
 
 def test_thousands_of_terms_on_an_irregular_mesh_use_its_bounding_box():
     bound = fq.RandomField(fq.Exponential(0.3, norm=1), terms=8192).on(notched("triangle", 2))
-    assert "bounding box" in behind(bound).notes()[0]
+    assert "bounding box" in bound.notes[0]
     assert bound.sample(scattered(100_000, 2), seed=0).std() == pytest.approx(1, abs=0.4)
 
 

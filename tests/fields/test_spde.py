@@ -59,7 +59,7 @@ def test_the_default_padding_removes_the_walls_effect():
     np.testing.assert_allclose(*covariance_with_corner(kernel, 128), atol=0.02)
     assert covariance_with_corner(kernel, 128, box=SQUARE)[0][0] == pytest.approx(4, rel=0.02)
     assert fq.SPDEField(kernel)._bind(SQUARE).notes() == ()
-    assert "walls" in fq.SPDEField(kernel, box=SQUARE)._bind(SQUARE).notes()[0]
+    assert "walls" in fq.SPDEField(kernel, box=SQUARE).on(SQUARE).notes[0]
 
 
 def test_sample_covariance_on_a_mesh_that_does_not_match():
