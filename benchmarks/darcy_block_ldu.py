@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 import fenicsuq as fq
 from fenicsuq.model import Batch, simulator_of
-from fenicsuq.problems.mixed.multigrid import multigrid_cycle
+from fenicsuq.problems.mixed.preconditioner import multigrid_cycle
 
 
 class BlockLDU:

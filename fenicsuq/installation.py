@@ -4,21 +4,23 @@ import importlib.util
 
 import numpy as np
 
-_VERSION = "0.11"
-_CURE = (
+_DOLFINX_VERSION = "0.11"
+_HOW_TO_INSTALL = (
     "run `pip install 'fenicsuq[binary]'` in a new environment, or "
-    f"`conda install -c conda-forge fenics-dolfinx={_VERSION} petsc4py 'petsc=*=real*'`"
+    f"`conda install -c conda-forge fenics-dolfinx={_DOLFINX_VERSION} petsc4py 'petsc=*=real*'`"
 )
 
 
 def require_dolfinx() -> None:
     if importlib.util.find_spec("dolfinx") is None:
-        raise ModuleNotFoundError(f"PDE models need DOLFINx {_VERSION}: {_CURE}", name="dolfinx")
+        raise ModuleNotFoundError(
+            f"PDE models need DOLFINx {_DOLFINX_VERSION}: {_HOW_TO_INSTALL}", name="dolfinx"
+        )
     import dolfinx
 
     found = f"the one in {dolfinx.__path__[0]}"
-    if dolfinx.__version__.split(".")[:2] != _VERSION.split("."):
-        problem = f"need DOLFINx {_VERSION}, but {found} is version {dolfinx.__version__}"
+    if dolfinx.__version__.split(".")[:2] != _DOLFINX_VERSION.split("."):
+        problem = f"need DOLFINx {_DOLFINX_VERSION}, but {found} is version {dolfinx.__version__}"
     elif importlib.util.find_spec("petsc4py") is None or not dolfinx.has_petsc:
         problem = f"need a DOLFINx with PETSc and petsc4py, but {found} is without"
     elif (scalar := np.dtype(dolfinx.default_scalar_type)) != np.float64:
@@ -26,4 +28,4 @@ def require_dolfinx() -> None:
         problem = f"need a DOLFINx whose PETSc is real and in double precision, but {found} is {kind}"
     else:
         return
-    raise ImportError(f"PDE models {problem}; {_CURE}", name="dolfinx")
+    raise ImportError(f"PDE models {problem}; {_HOW_TO_INSTALL}", name="dolfinx")

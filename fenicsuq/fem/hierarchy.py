@@ -17,6 +17,7 @@ from fenicsuq.fields.field import Sites
 from fenicsuq.geometry.mesh import Mesh, require_refinable
 from fenicsuq.handle import Handle, behind
 from fenicsuq.model import Index
+from fenicsuq.notes import Note
 
 type Quadrature = int | Sequence[int] | Callable[[int], int] | None
 
@@ -36,7 +37,7 @@ class Levels:
     """What else decides its levels, for the fingerprint."""
 
     finest_is_target: bool = False
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note | str, ...] = ()
     has_routes = True
 
     def solver(self, index: Index, statement: Statement, route: str) -> Solver:

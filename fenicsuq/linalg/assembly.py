@@ -32,8 +32,8 @@ from fenicsuq.model import Array
 
 type Indices = NDArray[np.int32]
 
-_VERSION = 1
-_LEAST_ENTRIES_ON_DISK = 200_000
+_PATTERN_VERSION = 1  # of what the cache holds
+_LEAST_ENTRIES_ON_DISK = 200_000  # fewer are sorted faster than a file is read
 
 
 class Rows(NamedTuple):
@@ -120,7 +120,7 @@ class Pattern:
             raise ValueError(f"dofs must lie between 0 and {size - 1}")
         self.size, self._symmetric = size, symmetric
         self._is_large = sum(dofs.size * dofs.shape[1] for dofs in blocks) >= _LEAST_ENTRIES_ON_DISK
-        self._identity = digest(_VERSION, blocks, size, symmetric)
+        self._identity = digest(_PATTERN_VERSION, blocks, size, symmetric)
         found = self.derived("entries", lambda: _number_entries(blocks, size, symmetric))
         self._keys, self._targets = found["keys"], [found[str(number)] for number in range(len(blocks))]
         self.stored = len(self._keys)

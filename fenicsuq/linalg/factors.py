@@ -27,7 +27,7 @@ from fenicsuq.linalg.lanes import (
 from fenicsuq.linalg.multifrontal import backward, forward
 from fenicsuq.model import Array
 
-_TOLERANCE = 1e-13
+_BACKWARD_ERROR = 1e-13
 """The largest backward error of a solution, in any row."""
 
 _FLOOR = 1e-4
@@ -36,10 +36,10 @@ _FLOOR = 1e-4
 _MOST_CANCELLATION = 1e13
 """Terms that are so much larger than their sums, the loads, belong to a singular matrix."""
 
-_MOST_REFINEMENTS = 4
+_MOST_REFINEMENTS = 4  # Factors that need more are too unstable to converge.
 
 
-class Equations(NamedTuple):
+class FreeRows(NamedTuple):
     """The free rows, in the order of elimination."""
 
     dofs: Integers
@@ -54,7 +54,7 @@ class Substitution:
     """What all factors of one system share."""
 
     fronts: Fronts
-    equations: Equations
+    free_rows: FreeRows
     column_scales: Array
     """By dof, and 0 where it is fixed."""
     fixed: Integers
@@ -71,7 +71,7 @@ def _larger(known: Lanes, other: Lanes) -> Lanes:
 @kernel
 def _substitute(
     fronts: Fronts,
-    equations: Equations,
+    free_rows: FreeRows,
     symmetric: bool,
     lift: bool,
     width: Width,
@@ -87,26 +87,26 @@ def _substitute(
     The largest scaled load becomes NaN where the solution is not finite.
     """
     x, step, unknowns = lanes_of(work, WIDE), vectors.shape[1] // LANES, len(fronts.order)
-    rows, columns, scales = numbers_of(equations.dofs), numbers_of(fronts.order), numbers_of(equations.scales)
+    rows, columns, scales = numbers_of(free_rows.dofs), numbers_of(fronts.order), numbers_of(free_rows.scales)
     for block in blocks:
         matrix, factor = lanes_for(matrices, block, width), lanes_for(factors, block, width)
-        vector, largest, poison = lanes_of(vectors, WIDE) + block, filled(x, 0.0), filled(x, 0.0)
+        vector, largest, zero_or_nan = lanes_of(vectors, WIDE) + block, filled(x, 0.0), filled(x, 0.0)
         for i in range(unknowns):
             load = vector[rows[i] * step]
             if lift:
-                load -= row_product(equations.couplings, i, matrix, vector, step)
+                load -= row_product(free_rows.couplings, i, matrix, vector, step)
             x[i], largest = load, _larger(largest, magnitude(load) * scales[i])
         forward(fronts, factor, x, True, symmetric)
         backward(fronts, factor + (0 if symmetric else fronts.panel[-1]), x, symmetric)
         for i in range(unknowns):
             vector[columns[i] * step] = x[i]
-            poison += 0.0 * x[i]
-        lanes_of(largest_loads, WIDE)[block] = largest + poison
+            zero_or_nan += 0.0 * x[i]
+        lanes_of(largest_loads, WIDE)[block] = largest + zero_or_nan
 
 
 @kernel
 def _residuals(
-    equations: Equations,
+    free_rows: FreeRows,
     column_scales: Array,
     width: Width,
     matrices: Array,
@@ -118,16 +118,16 @@ def _residuals(
     findings: Array,
 ) -> None:
     """The residuals of these blocks, and as `findings` their backward errors and largest scaled terms."""
-    pairs, step, rows = lanes_of(work, WIDE), solutions.shape[1] // LANES, equations.rows
+    pairs, step, rows = lanes_of(work, WIDE), solutions.shape[1] // LANES, free_rows.rows
     start, columns, sources = numbers_of(rows.start), numbers_of(rows.columns), numbers_of(rows.sources)
     for block in blocks:
         matrix, x = lanes_for(matrices, block, width), lanes_of(solutions, WIDE) + block
-        floor = error = largest = poison = filled(x, 0.0)
+        floor = error = largest = zero_or_nan = filled(x, 0.0)
         for j, scale in enumerate(column_scales):
             floor = _larger(floor, magnitude(x[j * step]) * (_FLOOR / scale if scale else 0.0))
         for j, scale in enumerate(column_scales):
             pairs[2 * j], pairs[2 * j + 1] = x[j * step], magnitude(x[j * step]) + floor * scale
-        for i, dof in enumerate(equations.dofs):
+        for i, dof in enumerate(free_rows.dofs):
             residual = lanes_of(loads, WIDE)[dof * step + block]
             terms = magnitude(residual)
             for k in range(start[i], start[i + 1]):
@@ -136,9 +136,9 @@ def _residuals(
                 terms += magnitude(entry) * pair[1]
             lanes_of(residuals, WIDE)[dof * step + block] = residual
             error = _larger(error, magnitude(residual) / terms)
-            largest = _larger(largest, terms * equations.scales[i])
-            poison += 0.0 * terms
-        lanes_of(findings[0], WIDE)[block], lanes_of(findings[1], WIDE)[block] = error + poison, largest
+            largest = _larger(largest, terms * free_rows.scales[i])
+            zero_or_nan += 0.0 * terms
+        lanes_of(findings[0], WIDE)[block], lanes_of(findings[1], WIDE)[block] = error + zero_or_nan, largest
 
 
 class Factors:
@@ -156,11 +156,11 @@ class Factors:
         others = None if trusted.all() else ~trusted
         self._failed, self._doubted = (others, None) if or_fail else (None, others)
 
-    def stable_samples(self, tolerance: float = _TOLERANCE) -> NDArray[np.bool_]:
+    def stable_samples(self, tolerance: float = _BACKWARD_ERROR) -> NDArray[np.bool_]:
         """Those that solve for a random load without refinement, as they then will for any load."""
-        equations, load = self._plan.equations, np.zeros((self._size, 1))
-        load[equations.dofs, 0] = (
-            np.random.default_rng(0).uniform(-1, 1, len(equations.dofs)) / equations.scales
+        free_rows, load = self._plan.free_rows, np.zeros((self._size, 1))
+        load[free_rows.dofs, 0] = (
+            np.random.default_rng(0).uniform(-1, 1, len(free_rows.dofs)) / free_rows.scales
         )
         loads = in_columns(load, self._size, self._samples)
         x, blocks = in_columns(loads, *loads.shape), np.arange(loads.shape[1] // LANES)
@@ -197,7 +197,7 @@ class Factors:
         factors = self._width, self._matrices, self._factors
         _substitute(
             plan.fronts,
-            plan.equations,
+            plan.free_rows,
             plan.symmetric,
             lift,
             *factors,
@@ -211,7 +211,7 @@ class Factors:
     def _check(self, x: Array, loads: Array, blocks: Integers, largest_loads: Array) -> tuple[Array, Array]:
         """The residuals of the free rows, and the backward errors, which are NaN where all is lost."""
         plan, residuals, findings = self._plan, aligned_empty(*x.shape), np.zeros((2, x.shape[1]))
-        matrix = plan.equations, plan.column_scales, self._width, self._matrices
+        matrix = plan.free_rows, plan.column_scales, self._width, self._matrices
         _residuals(*matrix, blocks, x, loads, residuals, plan.work, findings)
         return residuals, np.where(findings[1] / _MOST_CANCELLATION <= largest_loads, findings[0], np.nan)
 
@@ -223,7 +223,7 @@ class Factors:
         for left in range(_MOST_REFINEMENTS, -1, -1):
             residuals, errors = self._check(x, loads, _blocks_with(pending), largest_loads)
             failed |= pending & np.isnan(errors)
-            pending = pending & (errors > _TOLERANCE)
+            pending = pending & (errors > _BACKWARD_ERROR)
             if not (left and pending.any()):
                 break
             residuals[self._plan.fixed] = 0.0

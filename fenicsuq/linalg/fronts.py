@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 type Integers = NDArray[np.int64]
 
-_VERSION = 1
+_FRONTS_VERSION = 1  # of what the cache holds
 
 
 class Fronts(NamedTuple):
@@ -151,5 +151,5 @@ def plan_fronts(cell_dofs: Integers, free: Integers, size: int) -> Fronts:
         empty, start = np.zeros(0, dtype=np.int64), np.zeros(1, dtype=np.int64)
         blank = Fronts(*[empty] * len(Fronts._fields))
         return blank._replace(cell_places=np.full_like(cell_dofs, -1), panel=start, square=start)
-    key = _VERSION, cell_dofs, free, size
+    key = _FRONTS_VERSION, cell_dofs, free, size
     return Fronts(**cached_arrays("fronts", key, lambda: _plan(cell_dofs, free, size)._asdict()))

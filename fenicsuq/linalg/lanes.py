@@ -8,6 +8,7 @@ import math
 import operator
 import os
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -30,7 +31,7 @@ from fenicsuq.jit import (
 )
 from fenicsuq.model import Array
 
-LANES = 8
+LANES = 8  # doubles in a register of AVX-512, and in a cache line
 
 HAS_AVX512 = "+avx512f" in PROCESSOR["features"] or os.environ.get("FENICSUQ_VECTOR_BITS") == "512"
 """Whether kernels take the shapes that suit AVX-512. LLVM splits its vectors for a processor without."""
@@ -135,18 +136,15 @@ def _spread(
     return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(index, width), None))
 
 
-def _spread_all(
-    context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
-) -> list[ir.Value]:
-    width = signature.return_type.width
-    return [_spread(context, builder, *pair, width) for pair in zip(values, signature.args, strict=True)]
-
-
 def _call_llvm(builder: ir.IRBuilder, name: str, *values: ir.Value) -> ir.Value:
     vector = values[0].type
     signature = ir.FunctionType(vector, [vector] * len(values))
     function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{vector.count}f64")
     return builder.call(function, values)
+
+
+def _data(context: BaseContext, builder: ir.IRBuilder, kind: types.Array, array: ir.Value) -> ir.Value:
+    return context.make_array(kind)(context, builder, array).data
 
 
 def _widest(*kinds: types.Type) -> Lanes | None:
@@ -159,7 +157,10 @@ def _lanewise(build: Callable[..., ir.Value], *kinds: types.Type) -> Intrinsic:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
     ) -> ir.Value:
-        return build(builder, *_spread_all(context, builder, signature, values))
+        width = signature.return_type.width
+        return build(
+            builder, *(_spread(context, builder, *pair, width) for pair in zip(values, kinds, strict=True))
+        )
 
     return next(kind for kind in kinds if isinstance(kind, Lanes))(*kinds), generate
 
@@ -167,26 +168,17 @@ def _lanewise(build: Callable[..., ir.Value], *kinds: types.Type) -> Intrinsic:
 @intrinsic
 def lanes_of(_: object, array: types.Array, width: types.UniTuple) -> Intrinsic:
     """A pointer to the array's memory, in steps of `len(width)` numbers. The array must outlive it."""
-
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
-    ) -> ir.Value:
-        data = context.make_array(array)(context, builder, values[0]).data
-        return builder.bitcast(data, _vector(len(width)).as_pointer())
-
-    return LanesPointer(len(width))(array, width), generate
+    pointer = _vector(len(width)).as_pointer()
+    return LanesPointer(len(width))(array, width), lambda context, builder, _, values: builder.bitcast(
+        _data(context, builder, array, values[0]), pointer
+    )
 
 
 @intrinsic
 def numbers_of(_: object, array: types.Array) -> Intrinsic:
     """A pointer to the array's entries one by one, which spares the test for a negative index."""
-
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
-    ) -> ir.Value:
-        return context.make_array(array)(context, builder, values[0]).data
-
-    return types.CPointer(array.dtype)(array), generate
+    signature = types.CPointer(array.dtype)(array)
+    return signature, lambda context, builder, _, values: _data(context, builder, array, values[0])
 
 
 @intrinsic
@@ -236,13 +228,10 @@ def any_positive(_: object, x: Lanes) -> Intrinsic:
 @intrinsic
 def filled(_: object, like: Lanes | LanesPointer, number: types.Type) -> Intrinsic:
     """A number in every lane, as wide as `like`, which is lanes or a pointer to them."""
-
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
-    ) -> ir.Value:
-        return _spread(context, builder, values[1], number, like.width)
-
-    return Lanes(like.width)(like, number), generate
+    signature = Lanes(like.width)(like, number)
+    return signature, lambda context, builder, _, values: _spread(
+        context, builder, values[1], number, like.width
+    )
 
 
 @intrinsic
@@ -281,8 +270,8 @@ def _define_arithmetic(instruction: str, symbol: Callable[..., object]) -> None:
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
     ) -> ir.Value:
         # "contract" lets a product and a sum fuse into one instruction.
-        operands = _spread_all(context, builder, signature, values)
-        return getattr(builder, instruction)(*operands, flags=["contract"])
+        _, write = _lanewise(partial(getattr(ir.IRBuilder, instruction), flags=["contract"]), *signature.args)
+        return write(context, builder, signature, values)
 
 
 for _instruction, _name in {"fadd": "add", "fsub": "sub", "fmul": "mul", "fdiv": "truediv"}.items():

@@ -10,8 +10,8 @@ from scipy.sparse import csgraph, linalg
 
 type Integers = NDArray[np.int64]
 
-_DISSECTION_PAYS_FROM = 1000
-_BAND_PAYS_UP_TO = 5000
+_DISSECTION_PAYS_FROM = 1000  # groups; on fewer, minimum degree makes as little fill
+_BAND_PAYS_UP_TO = 5000  # groups; on more, even a slender body has a wide band
 
 
 @dataclass(eq=False)

@@ -9,7 +9,7 @@ from fenicsuq.model import Array
 _LEAST_ON_DIAGONAL, _LEAST_OFF_DIAGONAL = 0.02, 0.2
 """A pivot's least share of the largest entry in its column."""
 
-_BALANCED, _MOST_SWEEPS = 0.15, 300
+_BALANCED, _MOST_SWEEPS = 0.15, 300  # the greatest logarithm of a row's sum; pivots need only rough scales
 
 
 def equilibrate(matrix: sparse.csr_array) -> tuple[Array, Array]:
@@ -107,12 +107,12 @@ def plan_pivots(fronts: Fronts, matrix: sparse.csr_array) -> dict[str, Integers]
 
 def remaining_tree(fronts: Fronts, pivots: Integers) -> tuple[Integers, list[list[int]]]:
     """The pivots and children of the fronts that took any; the others hand their children on."""
-    heirs: list[list[int]] = []
+    roots: list[list[int]] = []
     children: list[list[int]] = []
     for f, count in enumerate(pivots):
         below = fronts.children[fronts.child_start[f] : fronts.child_start[f + 1]]
-        heirs.append([heir for child in below for heir in heirs[child]])
+        roots.append([root for child in below for root in roots[child]])
         if count:
-            children.append(heirs[f])
-            heirs[f] = [len(children) - 1]
+            children.append(roots[f])
+            roots[f] = [len(children) - 1]
     return pivots[pivots > 0], children

@@ -12,8 +12,8 @@ from fenicsuq.linalg.lanes import LANES, NARROW, WIDE, aligned_empty, in_columns
 from fenicsuq.linalg.multifrontal import factorise_block, solve_block
 from fenicsuq.model import Array
 
-MOST_BYTES_IN_LANES = 600e6
-_CACHE_BYTES = 1e6
+MOST_BYTES_IN_LANES = 600e6  # of the factors of a block, so that a rank on each core has room
+_CELL_MATRIX_BYTES = 1e6  # of a chunk, which then stays in a core's second cache
 
 
 class BatchedSolver:
@@ -42,7 +42,7 @@ class BatchedSolver:
         if lanes is None:
             lanes = LANES * self.bytes_per_sample <= MOST_BYTES_IN_LANES
         self._width = WIDE if lanes else NARROW
-        blocks_in_cache = int(_CACHE_BYTES / (8 * LANES * np.prod(self._matrix_shape)))
+        blocks_in_cache = int(_CELL_MATRIX_BYTES / (8 * LANES * np.prod(self._matrix_shape)))
         self.chunk = LANES * min(max(blocks_in_cache, 1), 32) if lanes else 1
         """How many samples to hand over at a time, so that their cell matrices stay in the cache."""
         if not lanes:

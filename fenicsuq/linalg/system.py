@@ -9,16 +9,16 @@ from numpy.typing import ArrayLike
 from fenicsuq.cache import Arrays, cached_arrays
 from fenicsuq.linalg.assembly import Pattern, Rows, compress
 from fenicsuq.linalg.dense import TILE, link_lapack
-from fenicsuq.linalg.factors import Equations, Factors, Substitution
+from fenicsuq.linalg.factors import Factors, FreeRows, Substitution
 from fenicsuq.linalg.fronts import Fronts, Integers, arrange_fronts, plan_fronts, positions
 from fenicsuq.linalg.lanes import LANES, NARROW, WIDE, aligned_empty
 from fenicsuq.linalg.multifrontal import Entries, factorise_assembled
 from fenicsuq.linalg.solver import MOST_BYTES_IN_LANES
 from fenicsuq.model import Array
 
-_VERSION = 1
-_CACHE_BYTES = 12e6
-_MOST_BLOCKS = 32
+_PIVOTS_VERSION = 1  # of what the cache holds
+_CHUNK_BYTES = 12e6  # so that a chunk stays in the last cache
+_MOST_BLOCKS = 32  # in a chunk; by then Python's overhead is negligible
 
 _MOST_CHECKED_SOLVES = 4
 """For more solves than this it is cheaper to test the factors once."""
@@ -26,7 +26,7 @@ _MOST_CHECKED_SOLVES = 4
 _MENDABLE = 1e-10
 """A backward error that one step of refinement removes."""
 
-_RECOVERED = 1e-4
+_RECOVERED = 1e-4  # the error, in scaled units, up to which a known solution counts as found
 
 
 class BatchedSystem:
@@ -105,7 +105,7 @@ class BatchedSystem:
                 return
 
         scaled = sparse.csr_array(sparse.diags_array(row_scales) @ matrix @ sparse.diags_array(column_scales))
-        key = _VERSION, tuple(fronts), scaled.indptr, scaled.indices, scaled.data
+        key = _PIVOTS_VERSION, tuple(fronts), scaled.indptr, scaled.indices, scaled.data
         pivots = cached_arrays("pivots", key, lambda: plan_pivots(fronts, scaled))
         row_order, column_order = order[pivots["rows"]], order[pivots["columns"]]
         unknowns = np.hstack([positions(row_order, size)[dofs], positions(column_order, size)[dofs]])
@@ -149,14 +149,14 @@ class BatchedSystem:
         if self._admit is not None:
             self._admit(self.bytes_per_sample)
         self._width = WIDE if LANES * self.bytes_per_sample <= MOST_BYTES_IN_LANES else NARROW
-        blocks_in_cache = int(_CACHE_BYTES / max(LANES * self.bytes_per_sample, 1))
+        blocks_in_cache = int(_CHUNK_BYTES / max(LANES * self.bytes_per_sample, 1))
         self.chunk = LANES * min(max(blocks_in_cache, 1), _MOST_BLOCKS) if self._width is WIDE else 1
 
-    def _allocate(self, fronts: Fronts, row_order: Integers, symmetric: bool, layout: "_Layout") -> None:
+    def _allocate(self, fronts: Fronts, row_order: Integers, symmetric: bool, layout: "_EntryPlaces") -> None:
         size, width, self._entries = self._size, len(self._width), layout.entries
-        equations = Equations(row_order, layout.rows, layout.couplings, self._scales[0, row_order])
+        free_rows = FreeRows(row_order, layout.rows, layout.couplings, self._scales[0, row_order])
         vectors = aligned_empty(2 * size * LANES)
-        self._plan = Substitution(fronts, equations, self._scales[1], self._fixed, symmetric, vectors)
+        self._plan = Substitution(fronts, free_rows, self._scales[1], self._fixed, symmetric, vectors)
         (factor, work), blocks = _lengths(fronts, symmetric), self.chunk // width
         self._matrices = aligned_empty(blocks, self._pattern.stored, width)
         self._factors, self._work = aligned_empty(blocks, factor, width), aligned_empty(work * width)
@@ -165,13 +165,13 @@ class BatchedSystem:
             link_lapack()
 
 
-class _Layout(NamedTuple):
+class _EntryPlaces(NamedTuple):
     entries: Entries
     rows: Rows
     couplings: Rows
 
 
-def _layout(pattern: Pattern, fronts: Fronts, row_order: Integers, symmetric: bool) -> _Layout:
+def _layout(pattern: Pattern, fronts: Fronts, row_order: Integers, symmetric: bool) -> _EntryPlaces:
     """For pivots in the rows of `row_order` and the columns of `fronts.order`."""
 
     def compute() -> Arrays:
@@ -187,8 +187,8 @@ def _layout(pattern: Pattern, fronts: Fronts, row_order: Integers, symmetric: bo
         )
         return {str(number): part for number, part in enumerate(parts)}
 
-    parts = list(pattern.derived((_VERSION, tuple(fronts), row_order, symmetric), compute).values())
-    return _Layout(Entries(*parts[:3]), Rows(*parts[3:6]), Rows(*parts[6:]))
+    parts = list(pattern.derived((_PIVOTS_VERSION, tuple(fronts), row_order, symmetric), compute).values())
+    return _EntryPlaces(Entries(*parts[:3]), Rows(*parts[3:6]), Rows(*parts[6:]))
 
 
 def _one_table(blocks: Sequence[Integers], size: int) -> Integers:

@@ -1,4 +1,4 @@
-"""Meshes for collapse: fans of cells around the corner at which slip lines begin.
+"""Meshes for collapse: fans of cells around the corner at which slip lines begin, as in Prandtl's field.
 
 A slip line is a thin band, and cells that lie along it resolve it with a fraction of the unknowns.
 Points are complex numbers here.
@@ -17,7 +17,7 @@ type Ray = tuple[np.ndarray, np.ndarray]
 
 # The vertices of a slope's ray, as shares of its length, where the soil is likely to slip and elsewhere.
 _CLOSE = np.array([0.03, 0.12, 0.27, 0.44, 0.62, 0.81, 1.0])
-_WIDE = np.array([0.08, 0.44, 1.0])
+_APART = np.array([0.08, 0.44, 1.0])
 _CLOSE_RAYS = 5
 _BENDS = np.radians([25, 18, 12, 6, 0])
 
@@ -83,7 +83,7 @@ def slope_mesh(height: float, angle: float, depth: float, margin: float, *, slip
     corners = [complex(right, height), complex(right, -depth)]
     corners += [complex(-margin, -depth), complex(-margin, 0)] if depth else []
     ends = np.array([*(crest + np.array(behind)), corners[0], *_ends(corners, 25 if slips_deep else 40)])
-    rings = [_CLOSE if slips_deep or number < _CLOSE_RAYS else _WIDE for number in range(len(ends))]
+    rings = [_CLOSE if slips_deep or number < _CLOSE_RAYS else _APART for number in range(len(ends))]
     chords = np.unwrap(np.angle(ends))
     room = np.minimum(3 * (chords[0] - chords), 0.9 * (chords + (0.3 if depth else 0)))
     for most in _BENDS:

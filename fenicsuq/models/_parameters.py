@@ -19,6 +19,16 @@ def require_one_of(name: str, value: str, *choices: str) -> None:
     require(value in choices, f"unknown {name} {value!r}; choose from {', '.join(choices)}")
 
 
+def require_positive(**values: float) -> None:
+    for name, value in values.items():
+        require(0 < value < math.inf, f"{name} must be a positive number, not {value!r}")
+
+
+def require_not_negative(**values: float) -> None:
+    for name, value in values.items():
+        require(0 <= value < math.inf, f"{name} must be zero or a positive number, not {value!r}")
+
+
 def require_whole(name: str, value: object) -> None:
     is_count = isinstance(value, Integral) and int(value) >= 1
     require(is_count, f"{name} must be a whole number of at least 1, not {value!r}")
@@ -75,14 +85,14 @@ def chosen_load_steps(
 
 def matern_on(mesh: fq.Mesh, length: float, smoothness: float) -> fq.Matern:
     """`length` is a share of each side of the mesh's bounding box."""
-    require(0 < length < math.inf, f"length must be a positive number, not {length!r}")
+    require_positive(length=length)
     lower, upper = mesh.bounds
     return fq.Matern(tuple(length * (upper - lower)), smoothness)
 
 
 def lognormal(median: float, variance: float, name: str = "variance") -> fq.LogNormal:
     """`variance` is that of the logarithm."""
-    require(0 <= variance < math.inf, f"{name} must be zero or a positive number, not {variance!r}")
+    require_not_negative(**{name: variance})
     return fq.LogNormal.from_log(math.log(median), math.sqrt(variance))
 
 

@@ -11,22 +11,12 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 import fenicsuq as fq
-from fenicsuq.models._parameters import chosen_hierarchy, require
+from fenicsuq.models._parameters import chosen_hierarchy, require, require_not_negative
 
-COLUMNS = ("x", "y", "cohesion", "friction_angle")
+BOREHOLE_COLUMNS = ("x", "y", "cohesion", "friction_angle")
 WATER = 9.81  # kN/m^3
 YOUNG, POISSON = 1e5, 0.3  # They have no effect on collapse.
 STEEPEST = 75.0  # degrees; a lognormal friction angle has no bound of its own
-
-
-def require_positive(**values: float) -> None:
-    for name, value in values.items():
-        require(0 < value < math.inf, f"{name} must be a positive number, not {value!r}")
-
-
-def require_not_negative(**values: float) -> None:
-    for name, value in values.items():
-        require(0 <= value < math.inf, f"{name} must be zero or a positive number, not {value!r}")
 
 
 def soil_levels(mesh: fq.Mesh, hierarchy: str, degrees: Sequence[int] | None, levels: int | None) -> Any:
@@ -52,7 +42,10 @@ def measurements(
         np.size(noise) == 2, f"noise takes that of the cohesion and that of the friction angle, not {noise}"
     )
     if boreholes is None:
-        require(tuple(columns) == COLUMNS and not any(noise), "columns and noise go with a file of boreholes")
+        require(
+            tuple(columns) == BOREHOLE_COLUMNS and not any(noise),
+            "columns and noise go with a file of boreholes",
+        )
         return [None, None]
     found = [
         fq.read_observations(boreholes, name, columns[:2], noise=error) if mean and name != "none" else None

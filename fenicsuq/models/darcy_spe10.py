@@ -10,11 +10,10 @@ from ufl.core.expr import Expr
 
 import fenicsuq as fq
 from fenicsuq.models._parameters import is_agglomerated, require, rough_permeability
-from fenicsuq.models._reservoir import read_reservoir
-from fenicsuq.models._upscaling import upscaled
+from fenicsuq.models._reservoir import read_reservoir, upscaled
 
 MARGINS = np.array([200.0, 110.0, 35.0])  # ft, between the reservoir and the field's box
-MOST_HALVINGS = 30
+MOST_HALVINGS = 30  # beyond any mesh, and short of an overflow
 
 
 def flow(level: fq.Level, k: Expr, data: np.ndarray | None, extent: np.ndarray) -> fq.MixedProblem:

@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 import fenicsuq as fq
 from fenicsuq.models import _soil
 from fenicsuq.models._fans import footing_mesh
-from fenicsuq.models._parameters import require, require_one_of
+from fenicsuq.models._parameters import require, require_not_negative, require_one_of, require_positive
 
 _RIGID = 30  # the footing's cohesion, over a rough estimate of the capacity
 
@@ -60,7 +60,7 @@ def footing(
     lengths: Sequence[float] = (10.0, 1.0),
     terms: Sequence[int] = (200,),
     boreholes: str | None = None,
-    columns: Sequence[str] = _soil.COLUMNS,
+    columns: Sequence[str] = _soil.BOREHOLE_COLUMNS,
     noise: Sequence[float] = (0.0, 0.0),
     factor: str = "load",
     hierarchy: str = "h",
@@ -93,8 +93,8 @@ def footing(
         route: auto, batched or general
     """
     require_one_of("factor", factor, "load", "strength")
-    _soil.require_positive(width=width, pressure=pressure)
-    _soil.require_not_negative(surcharge=surcharge, unit_weight=unit_weight)
+    require_positive(width=width, pressure=pressure)
+    require_not_negative(surcharge=surcharge, unit_weight=unit_weight)
     require(0 <= friction_angle <= 50, f"friction_angle must be from 0 to 50 degrees, not {friction_angle}")
     require(cohesion or surcharge or unit_weight, "soil without cohesion needs a unit_weight or a surcharge")
     ground = footing_mesh(width, friction_angle)

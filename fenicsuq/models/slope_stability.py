@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 import fenicsuq as fq
 from fenicsuq.models import _soil
 from fenicsuq.models._fans import slope_mesh
-from fenicsuq.models._parameters import require, require_one_of
+from fenicsuq.models._parameters import require, require_not_negative, require_one_of, require_positive
 
 _SHALLOW_FROM = 15.0  # degrees of friction, below which slips tend to pass under the toe
 
@@ -66,7 +66,7 @@ def slope_stability(
     lengths: Sequence[float] = (20.0, 2.0),
     terms: Sequence[int] = (200,),
     boreholes: str | None = None,
-    columns: Sequence[str] = _soil.COLUMNS,
+    columns: Sequence[str] = _soil.BOREHOLE_COLUMNS,
     noise: Sequence[float] = (0.0, 0.0),
     water_table: Sequence[float] | None = None,
     factor: str = "strength",
@@ -103,7 +103,7 @@ def slope_stability(
         route: auto, batched or general
     """
     require_one_of("factor", factor, "strength", "load")
-    _soil.require_positive(unit_weight=unit_weight)
+    require_positive(unit_weight=unit_weight)
     if mesh is None:
         body = _plain_slope(height, angle, depth, margin, slips_deep=friction_angle < _SHALLOW_FROM)
     else:
@@ -134,12 +134,12 @@ def _plain_slope(
 ) -> fq.Mesh:
     height, angle = 10.0 if height is None else height, 45.0 if angle is None else angle
     depth = height / 2 if depth is None else depth
-    _soil.require_positive(height=height)
-    _soil.require_not_negative(depth=depth)
+    require_positive(height=height)
+    require_not_negative(depth=depth)
     require(5 <= angle <= 90, f"angle must be from 5 to 90 degrees, not {angle}")
     if margin is None:
         margin = 1.5 * height + 2 * depth if slips_deep else height
-    _soil.require_positive(margin=margin)
+    require_positive(margin=margin)
     return slope_mesh(height, angle, depth, margin, slips_deep=slips_deep)
 
 

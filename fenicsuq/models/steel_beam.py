@@ -14,13 +14,13 @@ FORCE = 13.5e3  # N
 POISSON = 0.25
 YIELD_STRESS, HARDENING = 240e6, 10e9  # Pa
 SHAPE, SCALE = 934.2, 0.215e9  # of the gamma distribution of Young's modulus
-_ROUND_OFF = 1e-9
+_ON_LINE = 1e-9  # m, for the round-off of coordinates
 
 
 def bending(level: fq.Level, young: ufl.Coefficient, rtol: float) -> fq.PlasticProblem:
     """div(stress) = 0 in plane stress, with both ends clamped and a load along the line at mid-span."""
     v = ufl.TestFunction(level.vector_space)
-    at_mid_span = abs(level.x[0] - LENGTH / 2) + abs(level.normal[1]) < _ROUND_OFF
+    at_mid_span = abs(level.x[0] - LENGTH / 2) + abs(level.normal[1]) < _ON_LINE
     traction = ufl.conditional(at_mid_span, -FORCE / (HEIGHT * THICKNESS), 0.0)
     return fq.PlasticProblem(
         level,
@@ -82,7 +82,7 @@ def steel_beam(
 def _can_carry_load(beam: fq.Mesh) -> bool:
     """Whether the line at mid-span consists of edges. Each of them has a cell on either side."""
     x, y = beam.points[beam.cells].transpose(2, 0, 1)
-    on_line = abs(x - LENGTH / 2) < _ROUND_OFF
+    on_line = abs(x - LENGTH / 2) < _ON_LINE
     edges = on_line.sum(axis=1) == 2
     ends = y[edges][on_line[edges]].reshape(-1, 2)
     return bool(np.isclose(np.ptp(ends, axis=1).sum(), 2 * HEIGHT))

@@ -65,14 +65,14 @@ class Blocks:
         return Sum(total, *points) if points else total
 
     def _replaced[T](self, item: T, places: tuple[int, ...]) -> T:
-        stand_ins = dict(zip(self.parts, ufl.split(self.whole), strict=True))
+        replacements = dict(zip(self.parts, ufl.split(self.whole), strict=True))
         for argument in extract_type(item, ufl.Argument):
             number, space = argument.number(), argument.ufl_function_space()
             place = places[number] if number < len(places) else argument.part()
             if place is None or self._spaces[place] != space:
                 raise InputError("a form's trial or test function is not of the space of its row or column")
-            stand_ins[argument] = ufl.split(ufl.Argument(self.space, number))[place]
-        return ufl.replace(item, stand_ins)
+            replacements[argument] = ufl.split(ufl.Argument(self.space, number))[place]
+        return ufl.replace(item, replacements)
 
     def conditions(self, bcs: object) -> Conditions:
         moved = []

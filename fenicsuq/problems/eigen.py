@@ -19,14 +19,14 @@ from fenicsuq.fem.levels.state import State
 from fenicsuq.fem.problem import Work
 from fenicsuq.model import Array
 from fenicsuq.problems.blocks import Blocks, Matrix, whole_matrix
-from fenicsuq.problems.form_equations import checked_conditions, space_of
+from fenicsuq.problems.form_equations import checked_conditions, has_zero_values, space_of
 from fenicsuq.problems.lanczos import Pencil, largest_pairs
 from fenicsuq.problems.work import linear_work
 
-_MOST_VALUES = 100
+_MOST_EIGENVALUES = 100  # The Krylov basis holds twenty vectors for each.
 _RESIDUAL = {False: 1e-6, True: 1e-8}  # without and with modes; the error of a value is about its square
 _SHIFTS = 1e-8 * 30.0 ** np.arange(8)  # as shares of a typical large eigenvalue
-_ROUND_OFF = 1e-14
+_RIGID_VALUE = 1e-14  # a share of a typical large eigenvalue that is zero but for round-off
 
 _FAILURE = (
     "fewer than count={} values were found. Unless m is positive, as a mass is, a must be positive definite "
@@ -57,8 +57,8 @@ class EigenProblem(Problem):
         self, a: Matrix, m: Matrix, *, bcs: Conditions = (), count: int = 1, outputs: OutputsOf = _all_values
     ):
         require_count("count", count)
-        if count > _MOST_VALUES:
-            raise InputError(f"count can be at most {_MOST_VALUES}, not {count}")
+        if count > _MOST_EIGENVALUES:
+            raise InputError(f"count can be at most {_MOST_EIGENVALUES}, not {count}")
         blocks = Blocks.of(a)
         a = whole_matrix(blocks, a)
         m = whole_matrix(blocks, m)
@@ -118,12 +118,12 @@ class _Eigen(Equations):
         )
         starts[:, system.fixed] = 0
         example = backend.example.setting(self._shift, 0.0)
-        if self.level.total(np.abs(backend.boundary_values(self._bcs, self._space)(example)).sum()):
+        if not has_zero_values(backend, self._bcs, self._space, example):
             raise InputError("the boundary values of an EigenProblem must be zero")
         for name, times in {"a": stiffness(example), "m": mass(example)}.items():
             self._require_symmetric(backend, name, times(starts[0]), times(starts[1]), starts)
         needs_modes = self.is_in_use()
-        signs = backend.vectors(self._lopsided_load(), self._space)(example) if needs_modes else starts[0]
+        signs = backend.vectors(self._asymmetric_load(), self._space)(example) if needs_modes else starts[0]
 
         def solve(state: State) -> Iterator[State]:
             state = state.setting(self._shift, np.zeros(state.count))
@@ -140,7 +140,7 @@ class _Eigen(Equations):
             if np.isnan(thetas).any() and not backend.is_batched:
                 backend.trouble = _FAILURE.format(count)
             values = 1 / thetas.T - state.numbers[self._shift]
-            is_rigid = np.abs(values) < _ROUND_OFF * scale * (state.numbers[self._shift] > 0)
+            is_rigid = np.abs(values) < _RIGID_VALUE * scale * (state.numbers[self._shift] > 0)
             values[is_rigid] = 0
             for number, (symbol, mode) in enumerate(zip(self._values, self.unknowns, strict=True)):
                 vector = vectors[number] / np.sqrt(thetas[:, number])
@@ -180,7 +180,7 @@ class _Eigen(Equations):
         if abs(one - other) > 1e-9 * np.sqrt(backend.dots(self._space, first, first)):
             raise InputError(f"an EigenProblem needs symmetric forms, and {name} is not")
 
-    def _lopsided_load(self) -> ufl.Form:
+    def _asymmetric_load(self) -> ufl.Form:
         """A mode gets the sign with which it works positively against this, so that all levels agree."""
         (lower, upper), x = self.level.size.base.bounds, ufl.SpatialCoordinate(self.level.mesh)
         slopes = fem.Constant(self.level.mesh, np.sqrt([2.0, 3.0, 5.0][: len(lower)]) / (upper - lower))

@@ -3,12 +3,13 @@
 import inspect
 from collections.abc import Sequence
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.classes import Expr
 
 from fenicsuq.errors import InputError
-from fenicsuq.fem.backends.seam import Conditions, Options
+from fenicsuq.fem.backends.seam import Backend, Conditions, Options
 from fenicsuq.fem.equations import Equations, OutputsOf
 from fenicsuq.fem.expressions.loads import Loading
 from fenicsuq.fem.expressions.symbolic import is_bilinear_form, is_linear
@@ -59,6 +60,10 @@ def checked_conditions(bcs: object, space: fem.FunctionSpace) -> Conditions:
     if not all(compiled_object(space).contains(bc.function_space) for bc in listed):
         raise InputError("a boundary condition is on another space than the solution; give its space=")
     return listed
+
+
+def has_zero_values(backend: Backend, bcs: Conditions, space: fem.FunctionSpace, example: State) -> bool:
+    return not backend.level.total(np.abs(backend.boundary_values(bcs, space)(example)).sum())
 
 
 def space_of(form: ufl.Form, what: str = "the left-hand side") -> fem.FunctionSpace:

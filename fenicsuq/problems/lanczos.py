@@ -15,10 +15,10 @@ from fenicsuq.model import Array
 type Operator = Callable[[Array], Array]
 """(dofs, samples) -> the same."""
 
-_LEAST_BASIS, _MOST_BLOCKS = 60, 20
+_LEAST_BASIS, _MOST_KRYLOV_BLOCKS = 60, 20  # before a restart, which bounds the memory
 _LEAST_BLOCKS = 4  # Fewer are hardly ever enough, and looking costs time.
-_MOST_RESTARTS = 10
-_ROUND_OFF = 1e-14
+_MOST_RESTARTS = 10  # bounds the work on a sample that does not converge
+_LEAST_POSITIVE = 1e-14  # a share of the largest value that is more than round-off
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Pencil:
     """The sum over ranks."""
 
 
-class _Basis:
+class _KrylovBasis:
     """`vectors` (size, dofs, samples) are orthonormal in K, or zero. `mass` is M in that basis.
 
     The load that gives each vector is kept with it, so that nothing need be multiplied by K.
@@ -87,9 +87,9 @@ def largest_pairs(pencil: Pencil, loads: list[Array], tolerance: float) -> tuple
     """
     count, (dofs, samples) = len(loads), loads[0].shape
     values, vectors = np.full((samples, count), np.nan), np.full((count, dofs, samples), np.nan)
-    pending, capacity = np.ones(samples, dtype=bool), count * max(_MOST_BLOCKS, _LEAST_BASIS // count)
+    pending, capacity = np.ones(samples, dtype=bool), count * max(_MOST_KRYLOV_BLOCKS, _LEAST_BASIS // count)
     for _ in range(_MOST_RESTARTS):
-        basis = _Basis(pencil, (dofs, samples), capacity, count)
+        basis = _KrylovBasis(pencil, (dofs, samples), capacity, count)
         loads = [basis.add(load) for load in loads]
         while (size := basis.size) < capacity:
             loads = [basis.add(load) for load in loads]
@@ -100,7 +100,7 @@ def largest_pairs(pencil: Pencil, loads: list[Array], tolerance: float) -> tuple
             residuals = np.linalg.norm(basis.mass[:, size : basis.size, :size] @ coordinates, axis=1)
             if (done := pending & (residuals <= tolerance * np.abs(thetas)).all(axis=1)).any():
                 thetas, coordinates = basis.ritz_pairs(basis.size, done)
-                is_positive = thetas[:, -1:] > _ROUND_OFF * np.abs(basis.mass).max(axis=(1, 2))[:, None]
+                is_positive = thetas[:, -1:] > _LEAST_POSITIVE * np.abs(basis.mass).max(axis=(1, 2))[:, None]
                 values[done] = np.where(is_positive, thetas, np.nan)[done]
                 np.copyto(vectors, basis.combined(coordinates), where=done)
             if not (pending := pending & ~done).any():

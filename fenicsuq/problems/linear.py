@@ -40,12 +40,12 @@ class LinearProblem(Problem):
         form, load = whole_matrix(blocks, a), whole_vector(blocks, L)
         require_load(load, space := space_of(form))
         u = blocks.whole if blocks else fem.Function(space)
-        statement = _Linear(u, load, bcs, outputs, petsc_options, blocks)
+        statement = _LinearEquations(u, load, bcs, outputs, petsc_options, blocks)
         statement.form = form
         super().__init__(statement)
 
 
-class _Linear(FormEquations):
+class _LinearEquations(FormEquations):
     may_be_singular = True
     form: ufl.Form
 

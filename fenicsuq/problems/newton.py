@@ -12,11 +12,11 @@ from fenicsuq.fem.expressions.loads import Loading, split_load
 from fenicsuq.fem.levels.state import State
 from fenicsuq.model import Array
 
-_MOST_CUTS = 10  # halvings of a load step
-_MOST_BACKTRACKS = 12
-_SUFFICIENT_DECREASE = 1e-4
+_MOST_CUTS = 10  # halvings of a load step, which locate a limit to 0.1 % of it
+_MOST_ARMIJO_HALVINGS = 12  # A shorter move would make no progress within the iterations.
+_SUFFICIENT_DECREASE = 1e-4  # Armijo's constant (Nocedal and Wright 2006, section 3.1)
 _SLACK_ON_THE_WAY = 0.1  # of a load step's first correction: what may be left for the next load step
-_ROUND_OFF = 1e-7  # a step this small that lowers no residual is lost in round-off
+_NEGLIGIBLE_STEP = 1e-7  # a step this small that lowers no residual is lost in round-off
 
 
 @dataclass(frozen=True)
@@ -96,11 +96,8 @@ class Newton:
         """
         found, tangent = self._iterate(state, offset, boundary, active, slack, is_strict, 0)
         if (failed := active & ~is_strict & np.isnan(self._dots(found, found))).any():
-            found = np.where(
-                failed,
-                self._iterate(state, offset, boundary, failed, 0 * slack, is_strict, _MOST_BACKTRACKS)[0],
-                found,
-            )
+            start = state, offset, boundary, failed, 0 * slack, is_strict
+            found = np.where(failed, self._iterate(*start, _MOST_ARMIJO_HALVINGS)[0], found)
         return found, tangent
 
     @np.errstate(all="ignore")
@@ -140,7 +137,7 @@ class Newton:
                     break
                 fractions[searching] /= 2
                 u = start + fractions * steps
-            is_exact = searching & (lengths <= _ROUND_OFF * sizes)
+            is_exact = searching & (lengths <= _NEGLIGIBLE_STEP * sizes)
             solved, active = solved | is_exact, active & ~(searching if backtracks else is_exact)
             # On the way, the factors in hand tell the next step well enough (Deuflhard 2004, section 2.1).
             # At the end they would not: a contact that has just opened would look settled.

@@ -24,7 +24,7 @@ from fenicsuq.problems.newton import Newton, Tolerances
 from fenicsuq.problems.nonlinear import require_residual, unknown_of
 from fenicsuq.problems.work import linear_work
 
-_DEFAULT_STEPS = 20
+_DEFAULT_TIME_STEPS = 20  # BDF2 then follows a smooth decay to within a percent.
 _SOLVES_IN_A_STEP = {True: 0.25, False: 20}  # as a share of a linear problem, if it is linear and if not
 
 type _Step = Callable[[State, Array], Array]
@@ -96,7 +96,7 @@ class _Transient(FormEquations):
 
     def state_times(self, duration: float, records: int, scheme: str, initial: Value) -> None:
         level, self._duration, self._scheme = level_being_posed(), duration, scheme
-        self.default_steps = records * -(-_DEFAULT_STEPS // records)
+        self.default_steps = records * -(-_DEFAULT_TIME_STEPS // records)
         self._steps, level.uses_load_steps = level.size.load_steps or self.default_steps, True
         self.times = [duration * (record + 1) / records for record in range(records)]
         if records > 1:

@@ -178,7 +178,7 @@ def test_a_senseless_permeability_fails_its_sample_alone(method, value):
 SHARED_CYCLE = """
 import fenicsuq, numpy as np, pyamg, scipy.sparse as sparse
 from mpi4py.MPI import COMM_WORLD as world
-from fenicsuq.problems.mixed.multigrid import multigrid_cycle
+from fenicsuq.problems.mixed.preconditioner import multigrid_cycle
 
 # A network of resistors that vary over four decades, on a cube of points.
 links = sparse.triu(pyamg.gallery.poisson((24, 24, 24)), 1).tocoo()

@@ -87,7 +87,7 @@ def test_a_low_dilation_angle_is_davis_reduction_and_says_so():
     sine, cosine = np.sin(np.radians(soil["phi"])), np.cos(np.radians(soil["phi"]))
     reduced = soil | {"c": soil["c"] * cosine, "phi": np.degrees(np.arctan(sine))}
     np.testing.assert_allclose(solve(model, **soil), deviator_at_failure(**reduced), rtol=ACCURACY)
-    assert any("Davis" in note for note in simulator_of(model).finding((0,)).notes)
+    assert any(note.kind == "davis-reduction" for note in simulator_of(model).finding((0,)).notes)
 
 
 @pytest.mark.slow

@@ -194,7 +194,7 @@ def test_newton_converges_quadratically():
 
 
 def test_a_step_that_fails_is_cut(monkeypatch):
-    monkeypatch.setattr(general, "_MOST_ITERATIONS", 5)
+    monkeypatch.setattr(general, "_MOST_NEWTON_ITERATIONS", 5)
     model = soil("general", steps=1)
     cut = run(model, FIELDS[:1])
     assert len(model._simulator.set_ups.at((0,)).solver.method.residuals) > 4

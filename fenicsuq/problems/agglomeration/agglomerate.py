@@ -9,13 +9,13 @@ from scipy.sparse.linalg import splu
 
 from fenicsuq.geometry.topology import Numbers
 from fenicsuq.model import Array
-from fenicsuq.problems.agglomeration.faces import ROUND_OFF, Faces
+from fenicsuq.problems.agglomeration.faces import CONSTANT_MISSED, Faces
 from fenicsuq.problems.agglomeration.space import Space
 
 type Reading = tuple[Hashable, Numbers, Array, Array]
 """A term's key, some outputs, and their factors of the fluxes (outputs, functions) and of (pressure, 1)."""
 
-_DIVERGENCE_ERROR = 1e-13
+_DIVERGENCE_ERROR = 1e-13  # relative; beyond round-off, a step of refinement follows
 
 
 class Agglomerate:
@@ -116,7 +116,7 @@ class Agglomerate:
         """A basis (cells, n, bubbles) for the `missing` fields, and their coefficients (bubbles, dim)."""
         scale = np.sqrt(np.einsum("cii->ci", self._energy))[..., None]
         _, values, right = np.linalg.svd((scale * missing).reshape(scale.size, -1), full_matrices=False)
-        needed = values > ROUND_OFF * np.linalg.norm(scale * constants)
+        needed = values > CONSTANT_MISSED * np.linalg.norm(scale * constants)
         # Normalising magnifies the round-off in the divergence, which a projection takes out again.
         rough = missing @ (right[needed].T / values[needed])
         bubbles = self._solve(self._energy @ rough, np.zeros((len(scale), needed.sum())))

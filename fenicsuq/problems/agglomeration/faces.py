@@ -12,9 +12,9 @@ from fenicsuq.model import Array
 from fenicsuq.problems.agglomeration.space import Space
 
 # A face gets a further trace when the earlier ones miss more than this share of a target's norm.
-ROUND_OFF = 1e-10
-_FLOW_MISSED = 1e-3
-_CHEAPEST_MISSED = 0.95
+CONSTANT_MISSED = 1e-10  # Constant flows are held to round-off.
+_FLOW_MISSED = 1e-3  # far below the change of a flow from sample to sample
+_CHEAPEST_MISSED = 0.95  # The trace of least energy is added only where hardly any flow could pass.
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,9 @@ def _face_traces(faces: Numbers, weights: Array, flux: Array, constants: Array, 
 
     # Where the targets pass almost along a face, the trace of least energy lets flow through it.
     cheapest = flux / weights
-    bars = [ROUND_OFF**2 * sum(dot(constant, constant) for constant in constants.T)] * constants.shape[1]
+    bars = [CONSTANT_MISSED**2 * sum(dot(constant, constant) for constant in constants.T)] * constants.shape[
+        1
+    ]
     for square in (dot(flow, flow) for flow in flows.T):
         bars.append(_FLOW_MISSED**2 * np.maximum(square, _FLOW_MISSED**2 * square.mean()))
     bars += [_CHEAPEST_MISSED**2 * dot(cheapest, cheapest)]

@@ -18,6 +18,7 @@ from fenicsuq.geometry.mesh import Mesh
 from fenicsuq.geometry.topology import Numbers
 from fenicsuq.handle import behind
 from fenicsuq.model import Index
+from fenicsuq.notes import remark
 from fenicsuq.problems.agglomeration.levels import CoarseLevels
 from fenicsuq.problems.agglomeration.metis import method_name
 from fenicsuq.problems.agglomeration.partition import agglomerate, cell_graph, contract
@@ -26,13 +27,14 @@ from fenicsuq.problems.mixed.work import solve_seconds
 
 # An agglomerate has several times the fluxes of a cell, so a first level must be far coarser to pay.
 _FIRST_FACTOR = {2: 16, 3: 256}
-_LARGE_MESH = 500_000  # cells; beyond it the first level's factorisation would rival a fine solve
-_TYPICAL_FLUXES = {2: 12, 3: 40}
+_LARGE_MESH = 500_000  # cells; beyond it the first level's factorisation would cost a fine solve
+_TYPICAL_FLUXES = {2: 12, 3: 40}  # of an agglomerate, for its cost before it is built
 _FEWEST_AGGLOMERATES = 2
 
-_NOTE = (
+_NO_BIAS = remark(
+    "agglomerates",
     "The finest level is the given mesh, and the estimate is of the mean on it: the agglomerates add no "
-    "bias. The error is the sampling error, not that mesh's own discretisation error."
+    "bias. The error is the sampling error, not that mesh's own discretisation error.",
 )
 
 
@@ -68,7 +70,7 @@ def agglomerated_hierarchy(
         )
     counts = tuple(round(len(mesh.cells) / math.prod(factors[:n])) for n in range(levels))
     sizes: dict[Index, Discretisation] = {(number,): fine for number in range(levels)}
-    return Hierarchy(AgglomeratedLevels(sizes, ("mesh",), (method_name(), counts), True, (_NOTE,), counts))
+    return Hierarchy(AgglomeratedLevels(sizes, ("mesh",), (method_name(), counts), True, (_NO_BIAS,), counts))
 
 
 def _default_factors(mesh: Mesh, count: int) -> list[float]:

@@ -22,8 +22,8 @@ from fenicsuq.geometry.topology import Numbers
 
 type Graph = scipy.sparse.csr_array
 
-_OPTIONS = 40
-_OK = 1
+_METIS_NOPTIONS = 40
+_METIS_OK = 1
 _ANSWER_OF_THE_BINARY_WHEEL = "76d06ce8661b65c72a9e3c9dd9ffd4f6"
 
 
@@ -68,7 +68,7 @@ def _petscs_metis() -> ctypes.CDLL | None:
 
 
 def _partition_by(metis: ctypes.CDLL, graph: Graph, weights: Numbers, count: int) -> Numbers:
-    options = np.zeros(_OPTIONS, dtype=np.int64)
+    options = np.zeros(_METIS_NOPTIONS, dtype=np.int64)
     metis.METIS_SetDefaultOptions(options.ctypes)
     index = np.int64 if options[-1] else np.int32  # as wide as the defaults that it wrote
     parts = np.empty(graph.shape[0], dtype=index)
@@ -79,6 +79,6 @@ def _partition_by(metis: ctypes.CDLL, graph: Graph, weights: Numbers, count: int
     nodes = pointer(graph.shape[0]), pointer(1)  # with one constraint on their balance
     edges = pointer(graph.indptr), pointer(graph.indices), None, None, pointer(weights)
     request = pointer(count), None, None, None  # equal parts, and the default options
-    if metis.METIS_PartGraphKway(*nodes, *edges, *request, pointer(0), parts.ctypes) != _OK:
+    if metis.METIS_PartGraphKway(*nodes, *edges, *request, pointer(0), parts.ctypes) != _METIS_OK:
         raise RuntimeError("METIS could not partition the mesh")
     return parts.astype(np.int64)

@@ -10,7 +10,7 @@ from fenicsuq.fem.backends.seam import Backend, Conditions
 from fenicsuq.fem.expressions.patches import Patch
 from fenicsuq.model import Array
 from fenicsuq.problems.collapse.point_step import PARAMETERS, point_step
-from fenicsuq.problems.plasticity.block import Block
+from fenicsuq.problems.plasticity.block import SampleBlock
 from fenicsuq.problems.plasticity.forms import PointForms
 
 _VECTORS = 12
@@ -90,7 +90,7 @@ class LanesBody(Body):
     def __init__(self, backend: BatchedBackend, u: fem.Function, bcs: Conditions):
         super().__init__(backend, u)
         backend.admit(u.function_space, None)
-        self._block = block = Block(backend, bcs, self.law, is_uniform=False, vectors=_VECTORS)
+        self._block = block = SampleBlock(backend, bcs, self.law, is_uniform=False, vectors=_VECTORS)
         self.volumes = block.cells.weights.ravel()
         self.parameters, self.state, self.stepped = (
             array.reshape(-1, *array.shape[2:]) for array in (block.points.parameters, *block.points.states)

@@ -14,12 +14,12 @@ import numpy as np
 from fenicsuq.model import Array
 from fenicsuq.problems.collapse.bodies import Body
 
-TOLERANCE = 4e-5
+_RELATIVE_GAP = 4e-5
 """Of the relative gap between the two values. The factor is their mean."""
 
-MOST_ITERATIONS = 150  # ten times the usual number
+MOST_PATH_STEPS = 150  # ten times the usual number
 _TO_BOUNDARY = 0.98  # A step goes this share of the way to the boundary of a cone, to stay inside it.
-_DAMPING = 1e-5  # the points' compliance, as a share of the gap over the squared stress; below TOLERANCE
+_DAMPING = 1e-5  # the points' compliance, as a share of the gap over the squared stress; below _RELATIVE_GAP
 _FAR_LOAD, _FAR_STRENGTH = 1e6, 1e4  # multiples of the start that count as infinite
 _FAR_WORK = 1e3  # The work starts at about 1, and only a mechanism that grows without bound gains this much.
 _MORE_STRENGTH = 100  # so that two new starts reach _FAR_STRENGTH
@@ -99,7 +99,7 @@ class _Path:
     def follow(self) -> Limit:
         body, samples = self._body, len(self._unknown)
         factor, iterations = np.full(samples, np.nan), np.zeros(samples, dtype=int)
-        for _ in range(MOST_ITERATIONS):
+        for _ in range(MOST_PATH_STEPS):
             squared_stress = 1.0 if self._reduces else np.maximum(self._unknown**2, 1.0)
             body.part("correction")[:] = 0.0
             body.set(mobilised=self._unknown if self._reduces else 1.0)
@@ -116,7 +116,7 @@ class _Path:
             if (again := is_open & self._diverges).any():
                 self._unknown[again] *= _MORE_STRENGTH
                 self._start(again)
-            self._is_held = again | (self._is_held & (self._misfit_left >= TOLERANCE))
+            self._is_held = again | (self._is_held & (self._misfit_left >= _RELATIVE_GAP))
         factor[self._verdict != Verdict.FOUND] = np.nan
         return Limit(factor, body.outward(self._velocity), self._verdict, iterations)
 
@@ -137,7 +137,7 @@ class _Path:
         """Give the verdicts that are due, and return the present estimate of the factor."""
         body, unknown = self._body, self._unknown
         surplus = body.mean(body.measure("dissipation")) - body.dots(self._external, self._velocity)
-        is_balanced = self._misfit_left < TOLERANCE
+        is_balanced = self._misfit_left < _RELATIVE_GAP
         if self._reduces:
             work, size = body.mean(body.measure("work")), unknown
             factor = self._unit_factor / (unknown - surplus / (2 * work))
@@ -150,7 +150,7 @@ class _Path:
             stands, falls = -unknown > _FAR_LOAD, unknown - surplus > _FAR_LOAD
         # The gap and the surplus agree only if the forces balance and the flow fits the mechanism. Where
         # the pressure has far to go, misfits of both signs could cancel, so their sizes count too.
-        allowed = TOLERANCE * size * work
+        allowed = _RELATIVE_GAP * size * work
         is_near = is_balanced & (np.maximum(self._gap, np.abs(surplus)) < allowed)
         is_found = is_near & (body.mean(body.measure("lag")) < allowed / 2)
         self._lags = is_near | (is_balanced & (np.abs(surplus) > 2 * self._gap))

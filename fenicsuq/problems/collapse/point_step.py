@@ -23,7 +23,7 @@ from fenicsuq.problems.collapse.cones import (
 from fenicsuq.problems.plasticity.law import PointLaw
 from fenicsuq.problems.plasticity.materials import Material, Parameter, State
 
-_MEASURES = "margin_loss", "flow_loss", "gap", "lag", "dissipation", "work", "work_step"
+_DIAGNOSTICS = "margin_loss", "flow_loss", "gap", "lag", "dissipation", "work", "work_step"
 
 _SLIGHT_FRICTION = 0.03
 """A sine of about two degrees. A cell with more points than pressures that the velocity can feel gains
@@ -51,7 +51,7 @@ class _PointStep(Material):
     def initial_state(self) -> State:
         stress, units = -hydrostatic(self.dim), np.tile(packed(np.eye(self.dim)), (self.dim - 1, 1))
         return {"stress": stress, "margin": units, "flow": units, "correction": 0 * units} | dict.fromkeys(
-            _MEASURES, 0.0
+            _DIAGNOSTICS, 0.0
         )
 
     def update(self, strain: np.ndarray, state: State) -> tuple[np.ndarray, State]:

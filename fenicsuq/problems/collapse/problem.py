@@ -12,15 +12,16 @@ from fenicsuq.fem.backends.batched.backend import BatchedBackend
 from fenicsuq.fem.backends.seam import Backend, Conditions, Method, SolveError
 from fenicsuq.fem.equations import Equations, OutputsOf, Problem
 from fenicsuq.fem.expressions.loads import Loading, require_load, split_load
-from fenicsuq.fem.expressions.memory import MOST_BYTES
 from fenicsuq.fem.levels.discretisation import Discretisation
 from fenicsuq.fem.levels.level import Level
 from fenicsuq.fem.levels.state import State
 from fenicsuq.fem.problem import Work
 from fenicsuq.model import Array
+from fenicsuq.notes import warning
 from fenicsuq.problems.collapse.bodies import Body, FormsBody, LanesBody
-from fenicsuq.problems.collapse.continuation import MOST_ITERATIONS, Limit, Verdict, find_limit
-from fenicsuq.problems.form_equations import checked_conditions
+from fenicsuq.problems.collapse.continuation import MOST_PATH_STEPS, Limit, Verdict, find_limit
+from fenicsuq.problems.form_equations import checked_conditions, has_zero_values
+from fenicsuq.problems.plasticity.block import fits_in_lanes
 from fenicsuq.problems.plasticity.checks import require_supports
 from fenicsuq.problems.plasticity.materials import Parameter, is_expression, varying
 from fenicsuq.problems.plasticity.mohr_coulomb import MohrCoulomb, notes_on, strength
@@ -29,7 +30,7 @@ from fenicsuq.problems.work import linear_work
 
 _LOCKING = "Elements of degree 1 lock, and can hide a mechanism; start at degree 2."
 _NOT_FOUND = (
-    f"the collapse factor was not found in {MOST_ITERATIONS} iterations; that can happen where the friction "
+    f"the collapse factor was not found in {MOST_PATH_STEPS} iterations; that can happen where the friction "
     "angle at collapse is between 0 and 0.003 degrees (make it zero), or where a pore pressure all but "
     "cancels the strength"
 )
@@ -131,21 +132,20 @@ class _Collapse(Equations):
         self.level.aliases[self._factor] = "collapse factor"
         self.level.notes.update(notes_on(soil))
         if self.level.degree == 1:
-            self.level.notes.add(_LOCKING)
+            self.level.notes.add(warning("locking", _LOCKING))
 
     def method(self, backend: Backend) -> Method:
         require_supports(self.level, self._bcs)
-        if self.level.total(np.abs(backend.boundary_values(self._bcs, self._space)(backend.example)).sum()):
+        if not has_zero_values(backend, self._bcs, self._space, backend.example):
             raise InputError(
                 "the boundary values of a CollapseProblem must be zero; for a rigid footing, mesh it, "
                 "give it a high cohesion and load it"
             )
-        arguments = self._mechanism, self._bcs
-        body = (
-            LanesBody(backend, *arguments)
-            if isinstance(backend, BatchedBackend)
-            else FormsBody(backend, *arguments)
-        )
+        body: Body
+        if isinstance(backend, BatchedBackend):
+            body = LanesBody(backend, self._mechanism, self._bcs)
+        else:
+            body = FormsBody(backend, self._mechanism, self._bcs)
         loads = [backend.vectors(load, self._space) for load in self._loads]
 
         def solve(state: State) -> Iterator[State]:
@@ -194,7 +194,7 @@ class _Collapse(Equations):
         iterations = 5 * np.log10(linear.unknowns + 10)
         seconds = iterations * (5e-5 + linear.seconds + points * (2e-7 if dim == 2 else 4e-6))
         least_bytes = linear.least_bytes + 400 * (dim - 1) ** 2 * points
-        return Work(linear.unknowns, seconds, least_bytes, in_lanes=least_bytes < MOST_BYTES / 12)
+        return Work(linear.unknowns, seconds, least_bytes, in_lanes=fits_in_lanes(least_bytes))
 
     def pictured(self) -> dict[str, Expr]:
         rate = ufl.sym(ufl.grad(self._mechanism))

@@ -6,7 +6,7 @@ import numpy as np
 
 from fenicsuq.model import Array
 
-_ENTRIES_AT_A_TIME = 500_000
+_ENTRIES_AT_A_TIME = 500_000  # bounds the memory of the temporary arrays
 
 
 @dataclass(frozen=True, eq=False)

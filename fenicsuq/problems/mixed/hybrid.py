@@ -20,9 +20,9 @@ from fenicsuq.problems.mixed.work import (
     likely_direct_seconds,
 )
 
-_CHEAP_TO_ORDER = 10_000  # cells
-_FEWEST_TRIAL_ITERATIONS, _MOST_TRIAL_ITERATIONS = 30, 500
-_VALUES_AT_A_TIME = 100_000
+_CHEAP_TO_ORDER = 10_000  # cells; up to here the exact cost of a factor is worth finding
+_FEWEST_TRIAL_ITERATIONS, _MOST_TRIAL_ITERATIONS = 30, 500  # what even rock needs, and what a trial may cost
+_LOCAL_VALUES_AT_A_TIME = 100_000  # so that they stay in the cache
 
 
 class HybridSolver:
@@ -63,14 +63,18 @@ class HybridSolver:
         """For cells with these `counts` of multipliers, by formulas and iterations but never the clock."""
         size, dim = (len(counts), float(np.sqrt(np.mean(counts**2)))), self.system.dim
         are_agglomerates = self.system.coupling.shape[1] > 2 * dim
-        rival = iterative_seconds(*size)
-        if not are_agglomerates and size[0] > _CHEAP_TO_ORDER and likely_direct_seconds(*size, dim) > rival:
+        iterating = iterative_seconds(*size)
+        if (
+            not are_agglomerates
+            and size[0] > _CHEAP_TO_ORDER
+            and likely_direct_seconds(*size, dim) > iterating
+        ):
             return iterative()
         cholesky = direct()
         seconds = direct_seconds(*size, cholesky.flops)
         if not are_agglomerates:
-            return cholesky if seconds < rival else iterative()
-        # Agglomerates take 30 iterations in even rock and thousands among channels, so only a trial tells.
+            return cholesky if seconds < iterating else iterative()
+        # On agglomerates the iterations depend on the channels in the rock, so only a trial tells.
         affordable = min(int(seconds / iteration_seconds(*size) / 2), _MOST_TRIAL_ITERATIONS)
         if self._scaled_cells is None or affordable < _FEWEST_TRIAL_ITERATIONS:
             return cholesky
@@ -96,13 +100,13 @@ class HybridSolver:
     ) -> Array:
         """All dofs, (dofs, samples), for weights that broadcast to (cells, samples). NaN marks a failure.
 
-        `start`, (cells, samples), is a guess of the pressure, and `loads` stand in for the system's.
+        `start`, (cells, samples), is a guess of the pressure, and `loads` replace the system's.
         """
         system, shape = self.system, self.system.dofs.shape
         weights = {key: np.broadcast_to(weight, (shape[0], samples)) for key, weight in weights.items()}
         step = 1 if self._scaled_cells is None else self._solver.chunk
         if step > 1:
-            step *= max(1, _VALUES_AT_A_TIME // (step * system.dofs.size))
+            step *= max(1, _LOCAL_VALUES_AT_A_TIME // (step * system.dofs.size))
         solutions = np.empty((system.size, samples))
         for first in range(0, samples, step):
             part, count = slice(first, first + step), min(step, samples - first)

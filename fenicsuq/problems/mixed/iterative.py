@@ -12,10 +12,11 @@ from fenicsuq.errors import InputError, require_positive
 from fenicsuq.jit import cached_jit
 from fenicsuq.model import Array
 from fenicsuq.problems.mixed.condensation import Condensed
-from fenicsuq.problems.mixed.multigrid import Cycle, multigrid_cycle
+from fenicsuq.problems.mixed.multigrid import Cycle
+from fenicsuq.problems.mixed.preconditioner import multigrid_cycle
 from fenicsuq.problems.mixed.system import CellSystem
 
-_MOST_ITERATIONS = 5000
+_MOST_CG_ITERATIONS = 5000  # Agglomerates among channels can need thousands.
 
 
 def require_rtol(rtol: float) -> None:
@@ -56,7 +57,7 @@ class TwoPointCG:
 
     chunk = 1
     iterations = 0
-    _most_iterations = _MOST_ITERATIONS
+    _most_iterations = _MOST_CG_ITERATIONS
 
     def __init__(
         self,
@@ -106,7 +107,7 @@ class TwoPointCG:
         """Whether so many iterations are enough for a load on every multiplier."""
         self._most_iterations = iterations
         solution = self.solve(cells, np.ones((len(self._numbers), 1)), np.ones((self._size, 1)), None)
-        self._most_iterations = _MOST_ITERATIONS
+        self._most_iterations = _MOST_CG_ITERATIONS
         return bool(np.isfinite(solution).all())
 
     def _complete(self, vector: Array) -> Array:

@@ -1,30 +1,20 @@
 """One symmetric cycle of algebraic multigrid for an M-matrix."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
 from fenicsuq.jit import cached_jit
-from fenicsuq.model import Array, Comm
+from fenicsuq.model import Array
 
 type Cycle = Callable[[Array], Array]
 
-DEPTH_VISITED_TWICE = 4  # costs little there, and keeps the iterations level as the depth grows
-_BOOMER = {"pc_type": "hypre", "pc_hypre_type": "boomeramg", "pc_hypre_boomeramg_strong_threshold": 0.5}
-_GAMG = {
-    "pc_type": "gamg",
-    "pc_gamg_threshold": 0.01,
-    "pc_gamg_threshold_scale": 0.5,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-}
-_PREFIX = "fenicsuq_mixed_"
-STRENGTH = {"theta": 0.5, "norm": "min"}
+_DEPTH_VISITED_TWICE = 4  # costs little there, and keeps the iterations level as the depth grows
+STRENGTH = {"theta": 0.5, "norm": "min"}  # the usual threshold of a strong connection in 3D
 
 
 class Operator(Protocol):
@@ -38,25 +28,10 @@ class Smoother(Protocol):
     def backward(self, x: Array, rhs: Array) -> Array: ...
 
 
-def multigrid_cycle(rows: scipy.sparse.csr_array, comm: Comm | None = None) -> Cycle:
-    """An approximate inverse of the matrix of which this rank has `rows`. None means this rank alone."""
-    from petsc4py import PETSc
-
-    if PETSc.Sys.hasExternalPackage("hypre"):
-        return _petsc_cycle(rows, comm or PETSc.COMM_SELF, _BOOMER)
-    if comm is None:
-        return ruge_stuben_cycle(rows)
-    if PETSc.Options(_PREFIX).getAll():
-        return _petsc_cycle(rows, comm, _GAMG)
-    from fenicsuq.problems.mixed.shared_multigrid import shared_cycle
-
-    return shared_cycle(rows, comm)
-
-
 def ruge_stuben_cycle(matrix: scipy.sparse.csr_array) -> Cycle:
     import pyamg
 
-    # Without the second pass SPE10 takes five times the iterations.
+    # The second pass keeps the interpolation accurate across jumps in the permeability.
     hierarchy = pyamg.ruge_stuben_solver(
         matrix,
         strength=("classical", STRENGTH),
@@ -64,15 +39,20 @@ def ruge_stuben_cycle(matrix: scipy.sparse.csr_array) -> Cycle:
         max_coarse=200,
     )
     *levels, coarsest = hierarchy.levels
-    cycle = splu(coarsest.A.tocsc()).solve
-    for depth, level in reversed(list(enumerate(levels))):
-        cycle = partial(two_grid, GaussSeidel(level.A, level.A.diagonal()), level.R, level.P, cycle)
-        if depth == DEPTH_VISITED_TWICE:
-            cycle = partial(twice, level.A, cycle)
+    smoothed = [(GaussSeidel(level.A, level.A.diagonal()), level.R, level.P, level.A) for level in levels]
+    return nested_cycle(smoothed, splu(coarsest.A.tocsc()).solve)
+
+
+def nested_cycle(levels: Sequence[tuple[Smoother, Operator, Operator, Operator]], cycle: Cycle) -> Cycle:
+    """Each level's smoother, restriction, prolongation and matrix, from the finest, around a coarse solve."""
+    for depth, (smoother, restriction, prolongation, matrix) in reversed(list(enumerate(levels))):
+        cycle = partial(_two_grid, smoother, restriction, prolongation, cycle)
+        if depth == _DEPTH_VISITED_TWICE:
+            cycle = partial(_twice, matrix, cycle)
     return cycle
 
 
-def two_grid(
+def _two_grid(
     smoother: Smoother, restriction: Operator, prolongation: Operator, coarse: Cycle, rhs: Array
 ) -> Array:
     x, residual = smoother.forward(rhs)
@@ -80,7 +60,7 @@ def two_grid(
     return smoother.backward(x, rhs)
 
 
-def twice(matrix: Operator, cycle: Cycle, rhs: Array) -> Array:
+def _twice(matrix: Operator, cycle: Cycle, rhs: Array) -> Array:
     x = cycle(rhs)
     return x + cycle(rhs - matrix @ x)
 
@@ -157,33 +137,3 @@ def _multiply(starts: np.ndarray, columns: np.ndarray, values: Array, inverse: A
             product[columns[entry]] += values[entry] * x[row]
         product[row] = total
     return product
-
-
-def _petsc_cycle(rows: scipy.sparse.csr_array, comm: Any, settings: dict[str, Any]) -> Cycle:
-    from petsc4py import PETSc
-
-    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    matrix = PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=comm)
-    matrix.setOption(PETSc.Mat.Option.SPD, True)
-    preconditioner = PETSc.PC().create(comm)
-    preconditioner.setOptionsPrefix(_PREFIX)
-    options = PETSc.Options(_PREFIX)
-    # Options that the user has set under this prefix win.
-    ours = [name for name in settings if not options.hasName(name)]
-    for name in ours:
-        options[name] = settings[name]
-    preconditioner.setOperators(matrix)
-    preconditioner.setFromOptions()
-    preconditioner.setUp()
-    for name in ours:
-        del options[name]
-    x, b = matrix.createVecs()
-    # Objects dropped under MPI are freed only by this collective call.
-    PETSc.garbage_cleanup(comm)
-
-    def cycle(rhs: Array) -> Array:
-        b.array[:] = rhs
-        preconditioner.apply(b, x)
-        return x.array.copy()
-
-    return cycle

@@ -5,7 +5,6 @@ Gauss-Seidel within a rank and Jacobi between ranks.
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from pyamg.classical.interpolate import classical_interpolation
@@ -15,23 +14,15 @@ from scipy.sparse import csr_array, vstack
 
 from fenicsuq.model import Array, Comm
 from fenicsuq.problems.mixed.halo import Halo, first_rows
-from fenicsuq.problems.mixed.multigrid import (
-    DEPTH_VISITED_TWICE,
-    STRENGTH,
-    Cycle,
-    GaussSeidel,
-    ruge_stuben_cycle,
-    twice,
-    two_grid,
-)
+from fenicsuq.problems.mixed.multigrid import STRENGTH, Cycle, GaussSeidel, nested_cycle, ruge_stuben_cycle
 
-_MOST_ROWS_TO_GATHER = 500
-_SLOWEST_COARSENING = 0.85
+_MOST_ROWS_TO_GATHER = 500  # On so few, messages cost more than arithmetic.
+_SLOWEST_COARSENING = 0.85  # A level that keeps more of the rows has stalled at the ranks' borders.
 
 
 def shared_cycle(rows: csr_array, comm: Comm) -> Cycle:
     """An approximate inverse of the symmetric M-matrix of which this rank has `rows`."""
-    levels: list[tuple[_Smoother, _Restriction, _Prolongation]] = []
+    levels = []
     while (size := rows.shape[1]) > _MOST_ROWS_TO_GATHER:
         halo = Halo(rows.indices, rows.shape[0], comm)
         matrix = halo.renumbered(rows)
@@ -41,17 +32,11 @@ def shared_cycle(rows: csr_array, comm: Comm) -> Cycle:
         coarse = Halo(interpolation.indices, count, comm)
         local = coarse.renumbered(interpolation)
         transposed = local.T.tocsr()
-        levels.append(
-            (_Smoother(matrix, halo), _Restriction(transposed, coarse), _Prolongation(local, coarse))
-        )
+        smoother = _HybridGaussSeidel(matrix, halo)
+        levels.append((smoother, _Restriction(transposed, coarse), _Prolongation(local, coarse), smoother))
         extended = vstack([interpolation, halo.fetch_rows(interpolation)], format="csr")
         rows = coarse.add_up_rows(transposed @ matrix @ extended)
-    cycle = _gathered_cycle(rows, comm)
-    for depth, (smoother, restriction, prolongation) in reversed(list(enumerate(levels))):
-        cycle = partial(two_grid, smoother, restriction, prolongation, cycle)
-        if depth == DEPTH_VISITED_TWICE:
-            cycle = partial(twice, smoother, cycle)
-    return cycle
+    return nested_cycle(levels, _gathered_cycle(rows, comm))
 
 
 def _gathered_cycle(rows: csr_array, comm: Comm) -> Cycle:
@@ -86,7 +71,7 @@ def _interpolation(own: csr_array, ghosts: csr_array, halo: Halo, comm: Comm) ->
     return csr_array(arrays, shape=(count, sum(counts))), counts[comm.rank]
 
 
-class _Smoother:
+class _HybridGaussSeidel:
     """As `GaussSeidel`, for a rank's rows in its own numbering. It also multiplies by the matrix."""
 
     def __init__(self, matrix: csr_array, halo: Halo):

@@ -61,10 +61,10 @@ class _Multigrid(Method):
     def solver(
         self, equation: Equation, grid: Grid, comm: MPI.Intracomm | None
     ) -> Callable[[Array, Array | None], Array]:
-        return _MixedSolver(equation, grid, comm, self.error)
+        return _BoxSolver(equation, grid, comm, self.error)
 
 
-class _MixedSolver:
+class _BoxSolver:
     """Each rank holds a part of the box's mesh and system, and receives the whole field."""
 
     def __init__(self, equation: Equation, grid: Grid, comm: MPI.Intracomm | None, rtol: float):

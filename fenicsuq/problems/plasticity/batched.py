@@ -7,7 +7,7 @@ from fenicsuq.fem.levels.state import State
 from fenicsuq.linalg import LANES, aligned_empty
 from fenicsuq.model import Array
 from fenicsuq.problems.form_equations import FormEquations
-from fenicsuq.problems.plasticity.block import Block, zeros
+from fenicsuq.problems.plasticity.block import SampleBlock, zeros
 from fenicsuq.problems.plasticity.law import PointLaw
 from fenicsuq.problems.plasticity.load_path import UPDATES, Vectors, follow_path
 from fenicsuq.problems.plasticity.parameters import checked_parameters, parameters
@@ -22,7 +22,7 @@ class BatchedPath:
         self._u, self._law, self._stepping, space = problem.u, law, stepping, problem.space
         backend.admit(space, problem.options)
         is_uniform = all(array.shape[2] == 1 for array in parameters(law.material, level, backend.example))
-        self.block = Block(backend, problem.bcs, law, is_uniform=is_uniform, vectors=3 * UPDATES)
+        self.block = SampleBlock(backend, problem.bcs, law, is_uniform=is_uniform, vectors=3 * UPDATES)
         size = len(self.block.order)
         self._vectors = Vectors(
             load=zeros(size),
@@ -39,10 +39,10 @@ class BatchedPath:
         self._loads = backend.vectors(problem.load, space)
         self._boundary = backend.boundary_values(problem.bcs, space)
         self._follow(np.zeros(0), np.zeros(0, dtype=bool), zeros(0, size))  # loads the kernel
-        self.factorisations = self.iterations = 0
-        """Counts so far, of blocks."""
+        self.iterations = 0
+        """So far, of blocks."""
 
-    def _follow(self, fractions: Array, recorded: np.ndarray, out: Array) -> tuple[int, int]:
+    def _follow(self, fractions: Array, recorded: np.ndarray, out: Array) -> int:
         arrays = self.block.fronts, self.block.cells, self.block.points, self._vectors
         return follow_path(*arrays, fractions, recorded, float(self._stepping.rtol), out)
 
@@ -55,7 +55,5 @@ class BatchedPath:
         self._vectors.load[:] = self._loads(state)[block.order]
         self._vectors.imposed[:] = self._boundary(state)[block.order]
         out = aligned_empty(self._stepping.records, len(block.order), LANES)
-        factorisations, iterations = self._follow(*self._stepping.schedule, out)
-        self.factorisations += factorisations
-        self.iterations += iterations
+        self.iterations += self._follow(*self._stepping.schedule, out)
         return [state.holding(self._u, u) for u in out[:, block.place]]

@@ -5,7 +5,7 @@ import ufl
 
 from fenicsuq.fem.backends.batched.backend import BatchedBackend
 from fenicsuq.fem.backends.seam import Conditions
-from fenicsuq.fem.expressions.memory import require_room
+from fenicsuq.fem.expressions.memory import MOST_BYTES, require_room
 from fenicsuq.fem.expressions.patches import Patch
 from fenicsuq.fem.expressions.tabulation import cell_dofs, dof_count, fixed_values
 from fenicsuq.fem.levels.built import BuiltLevel
@@ -15,8 +15,18 @@ from fenicsuq.linalg.fronts import Fronts
 from fenicsuq.linalg.lanes import WIDE, kernel, lanes_of
 from fenicsuq.linalg.multifrontal import factorise, substitute
 from fenicsuq.model import Array
-from fenicsuq.problems.plasticity.cell_kernels import Cells, Points, add_internal_forces, update_matrices
+from fenicsuq.problems.plasticity.cell_kernels import (
+    CellGeometry,
+    PointData,
+    add_internal_forces,
+    update_matrices,
+)
 from fenicsuq.problems.plasticity.law import PointLaw
+
+
+def fits_in_lanes(least_bytes: float) -> bool:
+    """From the memory of one sample on the general route, of which a block takes about 12 times as much."""
+    return 12 * least_bytes < MOST_BYTES
 
 
 def zeros(*shape: int) -> Array:
@@ -26,7 +36,7 @@ def zeros(*shape: int) -> Array:
     return array
 
 
-class Block:
+class SampleBlock:
     """Its vectors hold the free dofs in the order of elimination, and then the fixed ones.
 
     `is_uniform` says that no parameter varies within a cell. `vectors` is how many the caller will keep.
@@ -51,7 +61,7 @@ class Block:
         gradients, weights = _tables(level, is_uniform)
         cells, points, dim, nodes = gradients.shape
         self._loops = law.stress_loop, law.symmetric_tangent_loop  # Their addresses last as long as they do.
-        self.cells = Cells(
+        self.cells = CellGeometry(
             axes=(0,) * dim,
             unknowns=self.place[dofs],
             gradients=np.ascontiguousarray(np.concatenate([gradients, np.zeros((TILE, points, dim, nodes))])),
@@ -59,7 +69,7 @@ class Block:
             stress_loop=law.stress_loop.address,
             tangent_loop=law.symmetric_tangent_loop.address,
         )
-        self.points = Points(
+        self.points = PointData(
             parameters=zeros(cells, points, len(law.parameters)),
             states=zeros(2, cells, points, len(law.initial_state)),
             floor=zeros(cells),
@@ -103,12 +113,14 @@ def _tables(level: BuiltLevel, is_uniform: bool) -> tuple[Array, Array]:
 
 
 @kernel
-def _add_forces(cells: Cells, points: Points, u: Array, forces: Array) -> None:
+def _add_forces(cells: CellGeometry, points: PointData, u: Array, forces: Array) -> None:
     add_internal_forces(cells, points, np.intp(0), lanes_of(u, WIDE), lanes_of(forces, WIDE))
 
 
 @kernel
-def _factorise(fronts: Fronts, cells: Cells, points: Points, u: Array, factor: Array, work: Array) -> None:
+def _factorise(
+    fronts: Fronts, cells: CellGeometry, points: PointData, u: Array, factor: Array, work: Array
+) -> None:
     update_matrices(cells, points, np.intp(0), lanes_of(u, WIDE), np.bool_(False))
     matrices, entries = lanes_of(points.matrices, WIDE), points.matrices.shape[1]
     factorise(fronts, matrices, entries, np.intp(1), lanes_of(factor, WIDE), lanes_of(work, WIDE))

@@ -24,7 +24,7 @@ STIFFNESS_FLOOR = 1e-9
 """This share of the elastic stiffness is added to tangents, which are singular at an apex."""
 
 
-class Cells(NamedTuple):
+class CellGeometry(NamedTuple):
     """What is the same for all samples."""
 
     axes: tuple[int, ...]
@@ -39,7 +39,7 @@ class Cells(NamedTuple):
     tangent_loop: int
 
 
-class Points(NamedTuple):
+class PointData(NamedTuple):
     """The arrays of a block of lanes. The last axis of each is LANES."""
 
     parameters: Array
@@ -88,7 +88,7 @@ def _multiply(
 
 @inlined
 def _law_inputs(
-    cells: Cells, points: Points, cell: int, turn: int, u: LanesPointer
+    cells: CellGeometry, points: PointData, cell: int, turn: int, u: LanesPointer
 ) -> tuple[LanesPointer, LanesPointer, LanesPointer]:
     """The displacement gradients, in the first scratch row, then the parameters and the state of a cell."""
     dim, (_, count, _, nodes) = len(cells.axes), cells.gradients.shape
@@ -102,7 +102,7 @@ def _law_inputs(
 
 @subroutine
 def add_internal_forces(
-    cells: Cells, points: Points, turn: int, u: LanesPointer, forces: LanesPointer
+    cells: CellGeometry, points: PointData, turn: int, u: LanesPointer, forces: LanesPointer
 ) -> None:
     """Integrate stress : grad v, and write the state that goes with `u` to the other turn."""
     dim, (_, count, _, nodes) = len(cells.axes), cells.gradients.shape
@@ -122,7 +122,7 @@ def add_internal_forces(
 
 
 @inlined
-def _cell_matrix(cells: Cells, points: Points, cell: int, tangent: LanesPointer) -> None:
+def _cell_matrix(cells: CellGeometry, points: PointData, cell: int, tangent: LanesPointer) -> None:
     """Integrate grad v : tangent : grad u, for the trial functions of one node at a time."""
     dim, (_, count, _, nodes) = len(cells.axes), cells.gradients.shape
     table, weights = numbers_of(cells.gradients[cell]), numbers_of(cells.weights[cell])
@@ -146,7 +146,7 @@ def _cell_matrix(cells: Cells, points: Points, cell: int, tangent: LanesPointer)
 
 
 @subroutine
-def update_matrices(cells: Cells, points: Points, turn: int, u: LanesPointer, first: bool) -> None:
+def update_matrices(cells: CellGeometry, points: PointData, turn: int, u: LanesPointer, first: bool) -> None:
     """Make the tangent matrices at `u`. A cell that has stayed elastic in all lanes keeps its matrix."""
     dim, count = len(cells.axes), cells.gradients.shape[1]
     side = dim * dim

@@ -13,7 +13,7 @@ from fenicsuq.fem.expressions.points import PointValues
 from fenicsuq.fem.expressions.tabulation import fixed_values
 from fenicsuq.fem.levels.built import BuiltLevel
 
-_ROUND_OFF = 1e-13
+_LEAST_RESISTANCE = 1e-13  # to a rigid motion, as a share of the greatest; less is round-off
 
 
 def require_supports(level: BuiltLevel, bcs: Sequence[fem.DirichletBC]) -> None:
@@ -26,7 +26,7 @@ def require_supports(level: BuiltLevel, bcs: Sequence[fem.DirichletBC]) -> None:
     pairs = itertools.combinations(range(dim), 2)
     motions = np.column_stack([along, *(along[:, i] * x[:, j] - along[:, j] * x[:, i] for i, j in pairs)])
     resistances = np.linalg.eigvalsh(level.comm.allreduce(motions.T @ motions))
-    if resistances[0] <= _ROUND_OFF * resistances[-1]:
+    if resistances[0] <= _LEAST_RESISTANCE * resistances[-1]:
         raise InputError("the boundary conditions leave the body free to slide or turn; fix more components")
 
 

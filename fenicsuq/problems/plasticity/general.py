@@ -18,8 +18,8 @@ from fenicsuq.problems.plasticity.load_path import LEAST_SHARE_KEPT, MOST_BACKTR
 from fenicsuq.problems.plasticity.parameters import checked_parameters
 from fenicsuq.problems.plasticity.stepping import Stepping
 
-_MOST_ITERATIONS = 25
-_MOST_CUTS = 8
+_MOST_NEWTON_ITERATIONS = 25  # Convergence is quadratic, so by then a shorter step is the better cure.
+_MOST_STEP_HALVINGS = 8  # They locate a collapse to 0.4 % of a step.
 
 
 class NewtonPath:
@@ -52,7 +52,7 @@ class NewtonPath:
     def __call__(self, state: State) -> Iterator[State]:
         self._begin(state)
         for fraction, is_recorded in zip(*self._stepping.schedule, strict=True):
-            self._advance(fraction, _MOST_CUTS if self._reached else 0)
+            self._advance(fraction, _MOST_STEP_HALVINGS if self._reached else 0)
             if is_recorded:
                 self._show_state()
                 yield state.holding(self._problem.u, self._u[:, None].copy())
@@ -98,7 +98,7 @@ class NewtonPath:
     def _iterate(self, fraction: float) -> None:
         self.residuals.append([])
         residual = self._residual(fraction)
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(_MOST_NEWTON_ITERATIONS):
             imbalance, reactions = self._norms(residual)
             forces = np.hypot(fraction * self._full_load, self._is_driven * reactions)
             self.residuals[-1].append(imbalance / (forces or 1.0))
@@ -110,7 +110,7 @@ class NewtonPath:
             if np.isnan(self._work(move, move)):
                 raise SolveError(self._backend.trouble)
             residual = self._search(fraction, move, -self._work(move, residual))
-        raise SolveError(f"Newton's method did not converge in {_MOST_ITERATIONS} iterations")
+        raise SolveError(f"Newton's method did not converge in {_MOST_NEWTON_ITERATIONS} iterations")
 
     def _search(self, fraction: float, move: Array, descent: float) -> Array:
         """Make the move, shortened if it goes far beyond the least energy along it. Returns the residual."""

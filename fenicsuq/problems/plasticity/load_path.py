@@ -25,21 +25,26 @@ from fenicsuq.linalg.lanes import (
 )
 from fenicsuq.linalg.multifrontal import factorise, substitute
 from fenicsuq.model import Array
-from fenicsuq.problems.plasticity.cell_kernels import Cells, Points, add_internal_forces, update_matrices
+from fenicsuq.problems.plasticity.cell_kernels import (
+    CellGeometry,
+    PointData,
+    add_internal_forces,
+    update_matrices,
+)
 
 UPDATES = 10
-"""Iterations that one factor serves; on the slope a step takes 3 to 7."""
+"""Iterations that one factor serves: more than an ordinary step takes."""
 
-MOST_BACKTRACKS = 6
+MOST_BACKTRACKS = 6  # They can shorten a move by four orders of magnitude.
 LEAST_SHARE_KEPT = 0.2
-"""Of a move, each time that the line search shortens it."""
+"""Of a move, each time that the line search shortens it: the secant alone may cut it to nothing."""
 
-_FULL_NEWTON_FROM = 2 * UPDATES
-_MOST_ITERATIONS = 50
+_FULL_NEWTON_FROM = 2 * UPDATES  # A step that two factors have not ended is too rough for BFGS.
+_MOST_BFGS_ITERATIONS = 50  # After these the general route takes over, which can halve the step.
 
 
 class Vectors(NamedTuple):
-    """Arrays of a block of lanes, (dofs, LANES) unless said otherwise, with dofs as in `Cells.unknowns`."""
+    """Arrays (dofs, LANES) unless said otherwise, with dofs as in `CellGeometry.unknowns`."""
 
     load: Array
     imposed: Array
@@ -73,7 +78,7 @@ def _add(target: LanesPointer, scale: Lanes, source: LanesPointer, count: int) -
 
 
 @inlined
-def _balance(cells: Cells, points: Points, vectors: Vectors, turn: int, fraction: float) -> None:
+def _balance(cells: CellGeometry, points: PointData, vectors: Vectors, turn: int, fraction: float) -> None:
     """Set the residual: internal less external forces."""
     residual, load = lanes_of(vectors.residual, WIDE), lanes_of(vectors.load, WIDE)
     for i in range(len(vectors.u)):
@@ -108,7 +113,13 @@ def _next_move(fronts: Fronts, vectors: Vectors, age: int, active: Lanes) -> Non
 
 @inlined
 def _search(
-    cells: Cells, points: Points, vectors: Vectors, turn: int, fraction: float, move: Lanes, free: int
+    cells: CellGeometry,
+    points: PointData,
+    vectors: Vectors,
+    turn: int,
+    fraction: float,
+    move: Lanes,
+    free: int,
 ) -> None:
     """Make the move, and shorten it in the lanes where it goes far beyond the least energy along it."""
     u, residual = lanes_of(vectors.u, WIDE), lanes_of(vectors.residual, WIDE)
@@ -130,17 +141,17 @@ def _search(
 @kernel
 def follow_path(
     fronts: Fronts,
-    cells: Cells,
-    points: Points,
+    cells: CellGeometry,
+    points: PointData,
     vectors: Vectors,
     fractions: Array,
     recorded: NDArray[np.int64],
     rtol: float,
     out: Array,
-) -> tuple[int, int]:
+) -> int:
     """Write the displacements at the `recorded` load `fractions` to `out`, NaN where a step failed.
 
-    Returns the numbers of factorisations and of iterations.
+    Returns the number of iterations.
     """
     dofs, free = len(vectors.u), len(fronts.order)
     u, previous = lanes_of(vectors.u, WIDE), lanes_of(vectors.previous, WIDE)
@@ -152,29 +163,27 @@ def follow_path(
     for i in range(dofs):
         u[i], previous[i] = 0.0, -1.0 * imposed[i]
     reached, last_increment = 0.0, 1.0
-    factorisations = iterations = 0
+    iterations = 0
     for step, fraction in enumerate(fractions):
         turn, ratio = step % 2, (fraction - reached) / last_increment
         reached, last_increment = fraction, fraction - reached
-        # Exact while the body is elastic. A start from a parabola, the mean field's path or the coarse
-        # solution is 4 to 6 times closer on the slope, but even the best saves under 5 % of the iterations.
+        # Linear extrapolation is exact while the body is elastic.
         for i in range(dofs):
             u[i], previous[i] = u[i] + ratio * (u[i] - previous[i]), u[i]
         for i in range(free, dofs):
             u[i] = fraction * imposed[i]
         _balance(cells, points, vectors, turn, fraction)
-        for iteration in range(_MOST_ITERATIONS + 1):
+        for iteration in range(_MOST_BFGS_ITERATIONS + 1):
             forces = fraction**2 * full_load + is_driven * _dot(residual + free, residual + free, dofs - free)
             # Unrecorded steps too: a looser residual there takes the recorded ones' error beyond `rtol`.
             excess = _dot(residual, residual, free) - rtol**2 * forces
-            if iteration == _MOST_ITERATIONS or not any_positive(excess):
+            if iteration == _MOST_BFGS_ITERATIONS or not any_positive(excess):
                 break
             age = iteration % UPDATES if iteration < _FULL_NEWTON_FROM else 0
-            # Keeping a factor over steps is up to 18 % faster, but ties a sample to its batch.
+            # Each step factorises anew, since a factor kept over steps would tie a sample to its batch.
             if age == 0:
-                update_matrices(cells, points, turn, u, factorisations == 0)
+                update_matrices(cells, points, turn, u, iterations == 0)
                 factorise(fronts, matrices, entries, np.intp(1), factor, work)
-                factorisations += 1
             _next_move(fronts, vectors, age, excess)
             _search(cells, points, vectors, turn, fraction, lanes_of(vectors.moves[age], WIDE), free)
             iterations += 1
@@ -186,4 +195,4 @@ def follow_path(
             for i in range(dofs):
                 results[i] = u[i]
             results = results + dofs
-    return factorisations, iterations
+    return iterations

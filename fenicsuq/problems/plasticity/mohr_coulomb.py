@@ -7,12 +7,14 @@ import numpy as np
 
 from fenicsuq.errors import InputError
 from fenicsuq.fem.expressions.tracing import Term
+from fenicsuq.notes import Note, remark
 from fenicsuq.problems.plasticity.materials import Isotropic, Material, Parameter, State, is_expression
 from fenicsuq.problems.plasticity.principal import Principal, choose, returned
 
-_DAVIS = (
+_DAVIS = remark(
+    "davis-reduction",
     "The soil has a dilation angle. Where that is below the friction angle, c and tan(phi) are lowered by "
-    "Davis's reduction, and flow is associated with the lowered values."
+    "Davis's reduction, and flow is associated with the lowered values.",
 )
 
 
@@ -56,7 +58,7 @@ class MohrCoulomb(Isotropic):
         }
 
 
-def notes_on(material: Material) -> list[str]:
+def notes_on(material: Material) -> list[Note]:
     return [_DAVIS] if isinstance(material, MohrCoulomb) and material.dilation_angle is not None else []
 
 

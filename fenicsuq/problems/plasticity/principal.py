@@ -7,7 +7,7 @@ import numpy as np
 
 from fenicsuq.fem.expressions.tracing import Term, frozen, is_same
 
-_PAIRS = tuple(itertools.combinations(range(3), 2))
+_OFF_DIAGONAL = tuple(itertools.combinations(range(3), 2))
 _SWEEPS = 4  # Jacobi's method converges quadratically, and these reach round-off
 _SORTING = (0, 1), (1, 2), (0, 1)
 
@@ -20,7 +20,7 @@ def principal_axes(tensor: np.ndarray) -> np.ndarray:
     Unlike Cardano's formula this stays accurate where principal values meet, as in a triaxial test.
     """
     rotated, axes = np.array(tensor, dtype=object), np.eye(3).astype(object)
-    for i, j in _PAIRS * _SWEEPS:
+    for i, j in _OFF_DIAGONAL * _SWEEPS:
         if is_same(coupling := rotated[i, j], 0.0):
             continue
         # Golub and Van Loan (2013), algorithm 8.5.1.
@@ -57,12 +57,12 @@ def returned(trial: np.ndarray, law: Callable[[Principal], tuple[Principal, Term
 
     stress = np.full((3, 3), 0.0, dtype=object)
     np.fill_diagonal(stress, stresses)
-    for i, j in _PAIRS:
+    for i, j in _OFF_DIAGONAL:
         before, after = abs(on_axes[i, i] - on_axes[j, j]), abs(stresses[i] - stresses[j])
         share = choose(yields, np.minimum(after / (before + 1e-300), 1.0), 1.0)
         stress[i, j] = stress[j, i] = frozen(share) * on_axes[i, j]
     whole = axes @ stress @ axes.T
-    for i, j in _PAIRS:
+    for i, j in _OFF_DIAGONAL:
         whole[j, i] = whole[i, j]
     return whole
 

@@ -13,7 +13,6 @@ from fenicsuq.fem.backends.batched.backend import BatchedBackend
 from fenicsuq.fem.backends.seam import Backend, Conditions, Method, Options
 from fenicsuq.fem.equations import OutputsOf, Problem
 from fenicsuq.fem.expressions.loads import Loading, split_load
-from fenicsuq.fem.expressions.memory import MOST_BYTES
 from fenicsuq.fem.expressions.symbolic import Unservable
 from fenicsuq.fem.levels.built import level_being_posed
 from fenicsuq.fem.levels.discretisation import Discretisation
@@ -21,6 +20,7 @@ from fenicsuq.fem.levels.level import Level
 from fenicsuq.fem.problem import Work
 from fenicsuq.problems.form_equations import FormEquations, required_arguments
 from fenicsuq.problems.plasticity.batched import BatchedPath
+from fenicsuq.problems.plasticity.block import fits_in_lanes
 from fenicsuq.problems.plasticity.checks import require_state_in_cells, require_supports
 from fenicsuq.problems.plasticity.general import NewtonPath
 from fenicsuq.problems.plasticity.law import PointLaw
@@ -28,8 +28,8 @@ from fenicsuq.problems.plasticity.materials import Material
 from fenicsuq.problems.plasticity.mohr_coulomb import MohrCoulomb, notes_on
 from fenicsuq.problems.plasticity.stepping import Stepping
 
-_DEFAULT_STEPS = 20
-_TANGENT_COPIES = 4
+_DEFAULT_LOAD_STEPS = 20  # of 5 % each, which Newton's method takes in a few iterations
+_TANGENT_COPIES = 4  # the law's output, its copy by points, the floor and the form's coefficient
 _BYTES_PER_CELL_ENTRY = 40  # of the assembled matrix and its factors
 
 
@@ -82,13 +82,13 @@ class PlasticProblem(Problem):
         for part in (*form.integrals(), *(point.expression for point in points)):
             if ufl.algorithms.extract_arguments(part)[0].ufl_function_space() != level.vector_space:
                 raise InputError("the load's test function must come from level.vector_space")
-        stepping = Stepping(level.load_steps or _DEFAULT_STEPS, records, rtol)
+        stepping = Stepping(level.load_steps or _DEFAULT_LOAD_STEPS, records, rtol)
         u = fem.Function(level.vector_space)
         super().__init__(_Plastic(u, load, bcs, outputs, petsc_options, material, plane, stepping))
 
 
 class _Plastic(FormEquations):
-    default_steps = _DEFAULT_STEPS
+    default_steps = _DEFAULT_LOAD_STEPS
 
     def __init__(
         self,
@@ -135,7 +135,7 @@ class _Plastic(FormEquations):
 
     def work(self, size: Discretisation) -> Work:
         least_bytes = self._least_bytes(size)
-        in_lanes = least_bytes < MOST_BYTES / 12 and not self.shown  # a block takes about 12 times that
+        in_lanes = fits_in_lanes(least_bytes) and not self.shown
         return Work(self._dim * size.nodes, self._seconds(size), least_bytes, in_lanes)
 
     def _least_bytes(self, size: Discretisation) -> float:
@@ -153,5 +153,5 @@ class _Plastic(FormEquations):
         point_seconds = (2e-8 if self._plane == "stress" else 1e-8) + 3e-11 * dim * cell_dofs**2
         cell_seconds = points * point_seconds + 1e-9 * cell_dofs**2
         step_seconds = size.cells * cell_seconds + 1.2e-9 * separator**3
-        steps = max(size.load_steps or _DEFAULT_STEPS, self.stepping.records)
+        steps = max(size.load_steps or _DEFAULT_LOAD_STEPS, self.stepping.records)
         return (20 + 0.8 * steps) * step_seconds

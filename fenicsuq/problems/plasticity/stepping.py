@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from fenicsuq.model import Array
 
-_PROBE = 1e-6
+_ELASTIC_STEP = 1e-6
 """A first step so small that it is elastic. The real steps then start from the elastic solution."""
 
 
@@ -26,5 +26,5 @@ class Stepping:
         """The fractions of the load, and which of them are recorded."""
         recorded = np.arange(1, self.records + 1) / self.records
         fractions = np.union1d(recorded, np.arange(1, self.steps + 1) / self.steps)
-        fractions = np.r_[_PROBE * fractions[0], fractions]
+        fractions = np.r_[_ELASTIC_STEP * fractions[0], fractions]
         return fractions, np.isin(fractions, recorded)
