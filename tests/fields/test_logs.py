@@ -101,6 +101,8 @@ def test_voids_and_blow_counts(read):
 def test_the_second_table_is_read_under_its_own_header(read):
     data = read("x,y,su (kPa)\n1,2,20\nsu [kN/m2],y,x\n30,4,3\n")
     assert (data.points.tolist(), data.values.tolist()) == ([[1, 2], [3, 4]], [20, 30])
+    assert "line 1: no unit is stated" in read("x,su\n1,20\nx,su (MPa)\n2,0.03\n").notes[0]
+    assert read("x,su\nm,kPa\n1,20\n,MPa\n2,0.03\n").values.tolist() == [20]
     assert read("# x su\n1 20\n# x phi\n1 33\n# su x\n21 2\n").values.tolist() == [20, 21]
 
 

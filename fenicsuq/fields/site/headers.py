@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import islice
 
 from fenicsuq.errors import InputError
-from fenicsuq.fields.site.cells import as_text, is_ditto, is_numeric, is_word, plain, stem
+from fenicsuq.fields.site.cells import as_text, is_ditto, is_numeric, is_word, plain, stem, unit
 from fenicsuq.fields.site.rows import Row
 from fenicsuq.fields.site.tables import Account, Columns, NamedTable, Request, missing_column
 
@@ -117,10 +117,15 @@ def _is_other_header(way: NamedTable, number: int, table: NamedTable, columns: C
         return True
     is_under_numbers = any(is_numeric(cell) for above in table.rows for cell in above.cells)
     names_a_place = any(is_word(row.at(column)) for column in columns.of_place)
+    is_unit = bool(unit(f"value {row.at(columns.value)}")) and not any(map(is_numeric, row.cells))
     return (
         is_under_numbers
         and is_word(row.at(columns.value))
-        and (names_a_place or (is_set_apart and any(row.cells[1:]) and not any(map(is_numeric, row.cells))))
+        and (
+            names_a_place
+            or is_unit
+            or (is_set_apart and any(row.cells[1:]) and not any(map(is_numeric, row.cells)))
+        )
     )
 
 

@@ -79,7 +79,7 @@ def read_observations(
 
     request, account = Request(value, names, column_of_noise, where or {}), Account()
     tables = [table for one in paths for table in _tables(one, request, sheet, account)]
-    _require_alike(tables, request)
+    _require_alike(tables, request, account)
     readers = [
         TableReader(t, request.columns(t), account, float(fixed_noise), limits, decimal) for t in tables
     ]
@@ -128,7 +128,7 @@ def _tables(path: str, request: Request, sheet: str | None, account: Account) ->
     return find_tables(ways, request, account)
 
 
-def _require_alike(tables: Sequence[NamedTable], request: Request) -> None:
+def _require_alike(tables: Sequence[NamedTable], request: Request, account: Account) -> None:
     """Tables are joined only if their columns mean the same."""
     first, stated = request.columns(tables[0]), dict[tuple[str, int], tuple[str, str]]()
     for table in tables:
@@ -147,6 +147,11 @@ def _require_alike(tables: Sequence[NamedTable], request: Request) -> None:
                         f"{other[1]} and {own} differ in their {fault}; make them alike, or put the tables "
                         "in files of their own and read each by itself"
                     )
+    for table in tables:
+        if ("units", 0) in stated and not table.unit(request.columns(table).value):
+            account.changed(
+                table.path, table.line, f"no unit is stated, so it is taken as in {stated['units', 0][1]}"
+            )
 
 
 def _averaged(
