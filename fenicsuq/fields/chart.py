@@ -12,20 +12,20 @@ from fenicsuq.fields.field import Sites
 from fenicsuq.fields.places import Facets
 from fenicsuq.fields.region import (
     Box,
-    Cells,
     MeshLike,
     Region,
-    blur,
+    Submesh,
     bounding_box,
     mean_extent,
     region_digest,
+    round_off,
     sides_of,
     tensor_points,
     whole_of,
 )
 from fenicsuq.model import Array, Comm
 
-_BOX_CELLS = {2: "quadrilateral", 3: "hexahedron"}
+_BOX_CELL_TYPES = {2: "quadrilateral", 3: "hexahedron"}
 
 
 class Chart:
@@ -39,7 +39,7 @@ class Chart:
         own = self._facets.cells if self._facets else region
         corners = self._turned(_corners(own) if isinstance(own, Box) else own.points[np.unique(own.cells)])
         self._middle, extents = corners.mean(axis=0), np.ptp(corners, axis=0)
-        self._kept = self._is_finite & (extents > (1e-9 + blur(box)) * sides_of(box).max())
+        self._kept = self._is_finite & (extents > (1e-9 + round_off(box)) * sides_of(box).max())
         if not self._kept.any():
             raise InputError(f"the field does not vary along the facets {facets!r}; use a RandomParameter")
         self.is_rigid = bool(self._facets is None and self._kept.all())
@@ -49,7 +49,7 @@ class Chart:
             self.region = Box(corners.min(axis=0)[self._kept], corners.max(axis=0)[self._kept])
         elif self._axes is not None or self._facets:
             mesh = _as_cell(own) if isinstance(own, Box) else own
-            self.region = Cells(self._turned(mesh.points)[:, self._kept], mesh.cells, mesh.cell_type)
+            self.region = Submesh(self._turned(mesh.points)[:, self._kept], mesh.cells, mesh.cell_type)
 
     def identity(self) -> object:
         axes = None if self._axes is None else np.round(self._axes, 9) + 0.0
@@ -82,7 +82,7 @@ class Chart:
     def sites(self, sites: Sites, comm: Comm | None) -> Sites:
         cells, spacing = sites.cells, sites.spacing
         if cells is not None and self.is_rigid and self._axes is not None:
-            cells = Cells(self._turned(cells.points), cells.cells, cells.cell_type)
+            cells = Submesh(self._turned(cells.points), cells.cells, cells.cell_type)
         elif cells is not None and not self.is_rigid:
             spacing = mean_extent(cells, comm)[0] if spacing is None else spacing
             cells = None
@@ -102,4 +102,4 @@ def _corners(box: Box) -> Array:
 
 def _as_cell(box: Box) -> MeshLike:
     corners = _corners(box)
-    return Cells(corners, np.arange(len(corners))[None], _BOX_CELLS[len(box.lower)])
+    return Submesh(corners, np.arange(len(corners))[None], _BOX_CELL_TYPES[len(box.lower)])

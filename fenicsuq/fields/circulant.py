@@ -25,13 +25,13 @@ from fenicsuq.notes import Note, warning
 _METHOD = "circulant 1"
 """A change to the values needs a new number here, which makes users' stored runs refuse to resume."""
 
-_NEGLIGIBLE = 1e-4
+_EMBEDDING_ERROR = 1e-4
 """Of a correlation across the seam of the period, and of the share of the negative eigenvalues."""
 
-_NOTABLE_NEGATIVE_SHARE = 1e-3
+_NOTABLE_NEGATIVE_SHARE = 1e-3  # less does not show in a correlation's two digits
 _MOST_GROWTH = 2**12  # of the volume of the period, over that of the region
-_MOST_TRIAL_CELLS = 2**21
-_OFFSETS_AT_A_TIME = 2**18
+_MOST_TRIAL_CELLS = 2**21  # keeps the search for a period quick
+_OFFSETS_AT_A_TIME = 2**18  # bounds the memory
 _SECONDS_PER_CELL = 1e-8
 
 
@@ -40,7 +40,7 @@ class Circulant(OnGrids):
         super().__init__(setting, None)
         self.covariance = setting.covariance
         _require_stationary(self.covariance, self.inner)
-        kernels = setting.peers or (self.covariance,)
+        kernels = setting.correlated_kernels or (self.covariance,)
         shortest = reduce(np.minimum, [_lengths(kernel, self.inner) for kernel in kernels])
         spacing = self._cell_size(setting.region, shortest)
         covered = Box(
@@ -116,12 +116,8 @@ class Circulant(OnGrids):
         return (warning("negative-eigenvalues", sentence, percent=100 * self._negative_share),)
 
     def fingerprint(self) -> str:
-        box = self.grid.box
-        placing = np.array(
-            [sides_of(box), np.subtract(self.inner.lower, box.lower), self.spacing], np.float32
-        )
         law = self.covariance.identity(self.inner), self._marginal.identity()
-        return digest(_METHOD, law, self.grid.shape, placing, len(self._leading))
+        return digest(_METHOD, law, self.grid.shape, self._placing(), len(self._leading))
 
 
 def _wave_numbers(grid: Grid) -> list[np.ndarray]:
@@ -171,7 +167,7 @@ def _reach(covariance: Covariance, box: Box) -> Array:
     if is_own := not isinstance(covariance, Stationary):  # Its longest direction may be oblique.
         directions = np.vstack([directions, probes(Box([-1] * dim, [1] * dim), 8**dim)])
     offsets, correlations = _along(covariance, box, directions)
-    reach = 1.1 * np.abs(offsets[correlations > _NEGLIGIBLE]).max(axis=0, initial=0.0)
+    reach = 1.1 * np.abs(offsets[correlations > _EMBEDDING_ERROR]).max(axis=0, initial=0.0)
     return np.maximum(1.5 * reach, sides_of(box)) if is_own else reach
 
 
@@ -186,7 +182,7 @@ def _margin(covariance: Covariance, box: Box, spacing: Array) -> Array:
     while (period / sides).prod() <= _MOST_GROWTH and (period < 2 * reach).any():
         step = np.minimum(spacing, lengths / 4)
         step *= max(1.0, ((period / step).prod() / _MOST_TRIAL_CELLS) ** (1 / len(step)))
-        if _wave_variances(covariance, padded_grid(box, (period - sides) / 2, step))[1] < _NEGLIGIBLE:
+        if _wave_variances(covariance, padded_grid(box, (period - sides) / 2, step))[1] < _EMBEDDING_ERROR:
             break
         tightest = period / lengths <= 1.3 * np.where(period < 2 * reach, period / lengths, np.inf).min()
         period = np.where(tightest, 1.4 * period, period)

@@ -4,9 +4,9 @@ from dataclasses import KW_ONLY, dataclass, field
 
 from fenicsuq.fields.covariance import StatedCovariance
 from fenicsuq.fields.declaring import declared, require_modes
-from fenicsuq.fields.field import BoundField, Field
+from fenicsuq.fields.field import BoundField
 from fenicsuq.fields.marginals import Gaussian, StatedMarginal
-from fenicsuq.fields.member import Setting, field_member
+from fenicsuq.fields.member import Field, Setting, field_member
 from fenicsuq.fields.observations import Observations
 from fenicsuq.fields.on_region import FieldOnRegion
 from fenicsuq.fields.region import Region

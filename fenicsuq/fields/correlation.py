@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from fenicsuq.errors import InputError, require_choice
 from fenicsuq.fields.declaring import declared
-from fenicsuq.fields.field import Field
 from fenicsuq.fields.joint.group import Group, require_correlation
+from fenicsuq.fields.member import Field
 from fenicsuq.fields.on_region import FieldOnRegion
 from fenicsuq.fields.region import Region
 from fenicsuq.handle import behind

@@ -15,10 +15,10 @@ from fenicsuq.fields.region import Box, sides_of
 from fenicsuq.model import Array
 
 if TYPE_CHECKING:
-    from fenicsuq.fields.table import Table
+    from fenicsuq.fields.piecewise import PiecewisePolynomial
 
-_MAX_SMOOTHNESS = 1000
-_PROBES = 20_000
+_MAX_SMOOTHNESS = 1000  # the recurrence takes a step for each order
+_FINGERPRINT_PAIRS = 20_000  # of points, by which a store knows a user's kernel
 
 
 class _OfDistance:
@@ -260,8 +260,8 @@ class _OwnCovariance(Covariance):
 
     def identity(self, box: Box) -> object:
         """Its values on probe points, for a function's text does not show what it refers to."""
-        spread = np.arange(1, _PROBES + 1)[:, None] * np.sqrt([2, 3, 5])[: len(box.lower)] % 1
-        nearby = spread + (0.5 - spread) * np.geomspace(0.5, 1e-4, _PROBES)[:, None]
+        spread = np.arange(1, _FINGERPRINT_PAIRS + 1)[:, None] * np.sqrt([2, 3, 5])[: len(box.lower)] % 1
+        nearby = spread + (0.5 - spread) * np.geomspace(0.5, 1e-4, _FINGERPRINT_PAIRS)[:, None]
         x, y = (box.lower + fractions * sides_of(box) for fractions in (spread, nearby))
         points = x[:128]
         values = self.matrix(points, points)
@@ -311,10 +311,6 @@ def as_structure(given: StatedCovariance) -> Structure:
     )
 
 
-def as_covariance(given: StatedCovariance) -> Covariance:
-    return as_structure(given).covariance
-
-
 def turned_axes(degrees: Sequence[float]) -> Array | None:
     if not any(degrees):
         return None
@@ -342,8 +338,10 @@ def matern_correlation(smoothness: float, distance: Array) -> Array:
 
 
 @lru_cache(64)
-def _matern_table(smoothness: float) -> "Table":
+def _matern_table(smoothness: float) -> "PiecewisePolynomial":
     """Against the logarithm of the distance, in which the cusp at zero is smooth."""
-    from fenicsuq.fields.table import Table  # Numba is slow to import
+    from fenicsuq.fields.piecewise import PiecewisePolynomial  # Numba is slow to import
 
-    return Table(lambda log: matern_correlation(smoothness, np.exp(log)), -12.0, 8.0, atol=1e-13)
+    return PiecewisePolynomial(
+        lambda log: matern_correlation(smoothness, np.exp(log)), -12.0, 8.0, atol=1e-13
+    )

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from fenicsuq.errors import InputError, require_count
-from fenicsuq.fields.field import BoundField, Declaration
+from fenicsuq.fields.field import BoundField
 from fenicsuq.fields.joint.group import Group
 from fenicsuq.fields.kl.basis import MAX_TERMS
 from fenicsuq.fields.marginals import as_marginal
-from fenicsuq.fields.member import Member, Setting
+from fenicsuq.fields.member import Declaration, Member, Setting
 from fenicsuq.fields.region import Region
 
 

@@ -5,22 +5,18 @@ Each level asks that for a sampler of its `Sites`, and a group of levels is draw
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fenicsuq.errors import InputError
-from fenicsuq.fields.marginals import Marginal, StatedMarginal
-from fenicsuq.fields.region import Box, MeshLike, Region
-from fenicsuq.handle import Handle
+from fenicsuq.fields.marginals import Marginal
+from fenicsuq.fields.region import Box, MeshLike
 from fenicsuq.model import Array, Batch, Comm, FixedTerms
 from fenicsuq.notes import Note
-
-if TYPE_CHECKING:
-    from fenicsuq.fields.member import Member
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +112,7 @@ class BoundField[Sampler](ABC):
     def spectrum(self) -> Spectrum:
         raise InputError("only a RandomField has terms and eigenvalues")
 
-    def passing_sampler(self, sites: Sites) -> Sampler:
+    def uncached_sampler(self, sites: Sites) -> Sampler:
         """A sampler for sites that will not come again, which leaves nothing on the disk."""
         return self.sampler(sites)
 
@@ -130,34 +126,6 @@ class BoundField[Sampler](ABC):
     def notes(self) -> tuple[Note, ...]:
         """What a result should say about it."""
         return ()
-
-
-@dataclass(frozen=True, eq=False)
-class Declaration:
-    """What a model needs to know of a field before it has a region."""
-
-    marginal: StatedMarginal
-    bind: Callable[[Region], BoundField[Any]]
-    """Takes a region that is already cut down to the subdomain."""
-    subdomain: str | None = None
-    steps: int = 1
-    """The length of its list of `terms`. More than one makes a direction of the index."""
-    is_scalar: bool = False
-    """Whether a sample has one value for all sites."""
-    needs_normal_inputs: bool = False
-    member: "Member | None" = None
-    """All that the user said, from which `correlated` makes a group."""
-    group: object = None
-    """Shared by the properties that are drawn together. They all bind alike."""
-    place: int = 0
-    """Its number among those."""
-
-
-class Field(Handle[Declaration]):
-    """Anything random that a model can take: a field or a parameter."""
-
-    def _bind(self, region: Region) -> BoundField[Any]:
-        return self._inner.bind(region)
 
 
 def ranking(shares: Array, marginal: Marginal) -> Array:

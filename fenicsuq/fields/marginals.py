@@ -16,7 +16,7 @@ from fenicsuq.fields.scipy_laws import PanelRule, trusted_range
 from fenicsuq.model import Array
 
 if TYPE_CHECKING:
-    from fenicsuq.fields.table import Table
+    from fenicsuq.fields.piecewise import PiecewisePolynomial
 
 
 type OfPosition = float | Callable[[Array], ArrayLike]
@@ -114,13 +114,13 @@ class Gamma(_ByMoments):
     """
 
 
-class Distribution(Protocol):
+class SciPyDistribution(Protocol):
     """One of SciPy's, which has no public type for them."""
 
     def cdf(self, x: Array, /) -> Array: ...
 
 
-type StatedMarginal = Gaussian | LogNormal | Gamma | Distribution
+type StatedMarginal = Gaussian | LogNormal | Gamma | SciPyDistribution
 
 
 class Marginal(ABC):
@@ -163,7 +163,7 @@ class Marginal(ABC):
 
 
 @dataclass(frozen=True)
-class _Moments(Marginal):
+class _OfFamily(Marginal):
     family: str
     mean: float
     std: float
@@ -173,7 +173,7 @@ class _Moments(Marginal):
         return self.family, f"{self.mean:.11e}", f"{self.std:.11e}"
 
 
-class _Normal(_Moments):
+class _NormalValues(_OfFamily):
     is_linear = True
 
     def transform(self, normal: Array) -> Array:
@@ -185,7 +185,7 @@ class _Normal(_Moments):
         return (values - self.mean) / self.std
 
 
-class _LogNormal(_Moments):
+class _LogNormalValues(_OfFamily):
     def transform(self, normal: Array) -> Array:
         log_variance = math.log1p((self.std / self.mean) ** 2)
         normal *= math.sqrt(log_variance)
@@ -218,16 +218,16 @@ class _ByQuantiles(Marginal):
         return values
 
     @cached_property
-    def _table(self) -> "Table":
-        from fenicsuq.fields.table import Table  # Numba is slow to import
+    def _table(self) -> "PiecewisePolynomial":
+        from fenicsuq.fields.piecewise import PiecewisePolynomial  # Numba is slow to import
 
-        return Table(self._exact, -6.0, 6.0, rtol=5e-13)
+        return PiecewisePolynomial(self._exact, -6.0, 6.0, rtol=5e-13)
 
     def transform(self, normal: Array) -> Array:
         return self._table.overwrite(normal)
 
 
-class _Gamma(_ByQuantiles, _Moments):
+class _GammaValues(_ByQuantiles, _OfFamily):
     def _below(self, probability: Array) -> Array:
         return special.gammaincinv((self.mean / self.std) ** 2, probability) * (self.std**2 / self.mean)
 
@@ -304,12 +304,12 @@ def as_marginal(given: StatedMarginal) -> Marginal:
     """Of one that does not vary."""
     match given:
         case Gaussian(float(mean), float(std)):
-            return _Normal("gaussian", mean, std)
+            return _NormalValues("gaussian", mean, std)
         case LogNormal(float(mean), float(std)):
-            return _LogNormal("lognormal", mean, std)
+            return _LogNormalValues("lognormal", mean, std)
         case Gamma(float(mean), float(std)):
             is_normal_to_round_off = std <= 1e-8 * mean
-            return (_Normal if is_normal_to_round_off else _Gamma)("gamma", mean, std)
+            return (_NormalValues if is_normal_to_round_off else _GammaValues)("gamma", mean, std)
     return _SciPyMarginal(given)
 
 

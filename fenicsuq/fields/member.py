@@ -13,7 +13,7 @@ from fenicsuq.fields.gstools_models import read_covariance
 from fenicsuq.fields.marginals import Marginal, StatedMarginal, as_marginal, varies
 from fenicsuq.fields.observations import Data, Observations
 from fenicsuq.fields.region import Box, Region, require_place
-from fenicsuq.handle import behind
+from fenicsuq.handle import Handle, behind
 from fenicsuq.model import Array
 from fenicsuq.notes import Note
 
@@ -30,7 +30,7 @@ class Setting:
     restore: Callable[[Array], Array] = field(default=lambda points: points)
     """From those coordinates to the user's."""
 
-    peers: tuple[Covariance, ...] = ()
+    correlated_kernels: tuple[Covariance, ...] = ()
     """Of the fields that must have the same grid."""
 
     overhang: Array | float = 0.0
@@ -67,6 +67,34 @@ class Member:
         """Whether `build` alone gives the field."""
         is_simple = self.structure is None or self.structure.is_plain
         return is_simple and not (self.data or self.facets or self.notes or varies(self.marginal))
+
+
+@dataclass(frozen=True, eq=False)
+class Declaration:
+    """What a model needs to know of a field before it has a region."""
+
+    marginal: StatedMarginal
+    bind: Callable[[Region], BoundField[Any]]
+    """Takes a region that is already cut down to the subdomain."""
+    subdomain: str | None = None
+    steps: int = 1
+    """The length of its list of `terms`. More than one makes a direction of the index."""
+    is_scalar: bool = False
+    """Whether a sample has one value for all sites."""
+    needs_normal_inputs: bool = False
+    member: Member | None = None
+    """All that the user said, from which `correlated` makes a group."""
+    group: object = None
+    """Shared by the properties that are drawn together. They all bind alike."""
+    place: int = 0
+    """Its number among those."""
+
+
+class Field(Handle[Declaration]):
+    """Anything random that a model can take: a field or a parameter."""
+
+    def _bind(self, region: Region) -> BoundField[Any]:
+        return self._inner.bind(region)
 
 
 def field_member(

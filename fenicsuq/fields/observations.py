@@ -16,7 +16,7 @@ from fenicsuq.notes import Note
 MOST_OBSERVATIONS = 10_000
 """The matrix of their covariances then takes 800 MB."""
 
-_MOST_NAMED = 6
+_MOST_NAMED = 6  # keeps a message short
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,8 @@ from scipy import special
 
 from fenicsuq.cache import digest
 from fenicsuq.errors import InputError, require_count, require_positive
-from fenicsuq.fields.field import BoundField, Declaration, Sites
+from fenicsuq.fields.field import BoundField, Sites
+from fenicsuq.fields.member import Declaration
 from fenicsuq.fields.region import (
     MeshLike,
     Region,
@@ -118,7 +119,7 @@ class FieldOnRegion(Handle[BoundField[Any]]):
         """Kept for a loop that samples at the same sites again."""
         key, last = digest(sites.points, sites.cells and region_digest(sites.cells)), self._last_sampler
         if last[0] != key:  # Another thread may replace it at any time.
-            last = self._last_sampler = key, self._inner.passing_sampler(sites)
+            last = self._last_sampler = key, self._inner.uncached_sampler(sites)
         return last[1]
 
 

@@ -4,12 +4,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fenicsuq.errors import InputError
-from fenicsuq.fields.region import Box, Cells, MeshLike, Region, blur, bounding_box, midpoints, sides_of
+from fenicsuq.fields.region import (
+    Box,
+    MeshLike,
+    Region,
+    Submesh,
+    bounding_box,
+    midpoints,
+    round_off,
+    sides_of,
+)
 from fenicsuq.model import Array
 
 _FACET_TYPES = {2: "interval", 3: "triangle", 4: "quadrilateral"}
-_FIRST_CANDIDATES = 4
-_PAIRS_AT_A_TIME = 2**17
+_FIRST_CANDIDATES = 4  # the nearest facet is usually among them
+_FACET_PAIRS_AT_A_TIME = 2**17  # bounds the memory
 
 
 def text_of(point: Array) -> str:
@@ -40,14 +49,14 @@ def nearest_cells(mesh: MeshLike, points: Array) -> NDArray[np.integer]:
 
 def lie_in(region: Region, points: Array) -> NDArray[np.bool_]:
     if isinstance(region, Box):
-        return (np.abs((points - region.lower) / sides_of(region) - 0.5) <= 0.5 + 1e-9 + blur(region)).all(
-            axis=1
-        )
+        return (
+            np.abs((points - region.lower) / sides_of(region) - 0.5) <= 0.5 + 1e-9 + round_off(region)
+        ).all(axis=1)
     return holding_cells(region, points) >= 0
 
 
 def _within_whole(mesh: MeshLike) -> tuple[MeshLike, NDArray[np.integer]]:
-    if isinstance(mesh, Cells) and mesh.whole is not None and mesh.rows is not None:
+    if isinstance(mesh, Submesh) and mesh.whole is not None and mesh.rows is not None:
         return mesh.whole, mesh.rows
     return mesh, np.arange(len(mesh.cells))
 
@@ -61,7 +70,7 @@ class Facets:
         vertices = mesh.facets_in(name)
         if not len(vertices):
             raise InputError(f"the group {name!r} has no facets")
-        self.cells = Cells(mesh.points, vertices, _FACET_TYPES[vertices.shape[1]])
+        self.cells = Submesh(mesh.points, vertices, _FACET_TYPES[vertices.shape[1]])
         if vertices.shape[1] == 4:
             vertices = np.vstack([vertices[:, :3], vertices[:, 1:]])
         self._origin = np.array(bounding_box(mesh).lower)
@@ -77,7 +86,7 @@ class Facets:
         pending, count = np.arange(len(points)), _FIRST_CANDIDATES
         while len(pending):
             count, doubtful = min(count, len(centres)), []
-            for rows in np.array_split(pending, 1 + len(pending) * count // _PAIRS_AT_A_TIME):
+            for rows in np.array_split(pending, 1 + len(pending) * count // _FACET_PAIRS_AT_A_TIME):
                 reach, candidates = tree.query(points[rows], range(1, count + 1))
                 nearest[rows] = _nearest_of(
                     points[rows], _on_simplices(points[rows], self._corners[candidates])

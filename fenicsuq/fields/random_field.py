@@ -11,18 +11,18 @@ from fenicsuq.cache import digest
 from fenicsuq.errors import InputError, as_list, require_choice, require_count, require_positive
 from fenicsuq.fields.covariance import StatedCovariance
 from fenicsuq.fields.declaring import declared
-from fenicsuq.fields.field import BoundField, Declaration, Field, Law, Sites, ranking
+from fenicsuq.fields.field import BoundField, Law, Sites, ranking
 from fenicsuq.fields.kl.basis import MAX_TERMS, Truncation
 from fenicsuq.fields.kl.expansion import AUTO_TERMS, Expansion
 from fenicsuq.fields.marginals import Gaussian, Marginal, StatedMarginal, as_marginal, varies
-from fenicsuq.fields.member import Member, Setting, field_member
+from fenicsuq.fields.member import Declaration, Field, Member, Setting, field_member
 from fenicsuq.fields.observations import Observations
 from fenicsuq.fields.on_region import ExpansionOnRegion
 from fenicsuq.fields.region import Box, Region, enclosing
 from fenicsuq.model import Array, Batch, Comm
 
 _DEFAULT_SHARE = 0.95
-_MAX_CELL_AVERAGE = 10
+_MAX_CELL_AVERAGE = 10  # a thousand points in each solid cell
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ _CUBE_CORNERS = {
     "tetrahedron": [0, 1, 2, 2, 3, 3, 3, 3],
     "hexahedron": [0, 1, 2, 3, 4, 5, 6, 7],
 }
-_POINTS_AT_A_TIME = 100_000
+_GAUSS_POINTS_AT_A_TIME = 100_000  # bounds the memory
 _MOST_GAUSS_POINTS_ON_FACETS = 32
 """More are spread evenly, since a long facet may need thousands, which take minutes to find."""
 
@@ -55,7 +55,7 @@ def sides_of(box: Box) -> Array:
     return np.subtract(box.upper, box.lower)
 
 
-def blur(box: Box) -> float:
+def round_off(box: Box) -> float:
     """The share of a side to which coordinates far from the origin, such as a map's, are uncertain.
 
     Tolerances add it. It is zero within some thousand widths of the origin, where they are wide enough.
@@ -65,14 +65,14 @@ def blur(box: Box) -> float:
 
 
 def equalised(values: Array, share: float) -> Array:
-    """Each value is replaced by the first that it equals to this share, lest blur decide their order."""
+    """Each value is replaced by the first that it equals to this share, lest round-off decide their order."""
     return values[np.isclose(values[:, None], values, rtol=2 * share, atol=0).argmax(axis=1)]
 
 
 def holds(box: Box, points: ArrayLike, slack: float = 1e-9) -> bool:
     """`slack` is a share of the sides."""
     fractions = np.subtract(points, box.lower) / sides_of(box)
-    return bool((np.abs(fractions - 0.5) <= 0.5 + slack + blur(box)).all())
+    return bool((np.abs(fractions - 0.5) <= 0.5 + slack + round_off(box)).all())
 
 
 class MeshLike(Protocol):
@@ -87,7 +87,7 @@ class MeshLike(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class Submesh:
     """A part of a mesh, such as a subdomain, some facets or the share of one rank."""
 
     points: Array
@@ -108,14 +108,14 @@ def is_mesh(region: object) -> TypeGuard[MeshLike]:
     return getattr(region, "cell_type", None) in _CUBE_CORNERS
 
 
-def part_of[R: Region](region: R, subdomain: str | None) -> R | Cells:
+def part_of[R: Region](region: R, subdomain: str | None) -> R | Submesh:
     """The cells of a mesh's group, or with None the whole region."""
     if not (isinstance(region, Box) or is_mesh(region)):
         raise InputError(f"a field lives on a Box or a Mesh, not on a {type(region).__name__}")
     if subdomain is None:
         return region
     rows, mesh = cells_in(region, subdomain), cast(MeshLike, region)
-    return Cells(mesh.points, mesh.cells[rows], mesh.cell_type, mesh, rows)
+    return Submesh(mesh.points, mesh.cells[rows], mesh.cell_type, mesh, rows)
 
 
 def whole_of(region: Region) -> Region:
@@ -210,7 +210,7 @@ def quadrature(mesh: MeshLike, per_axis: int) -> Iterator[tuple[Array, Array]]:
     factors = (1 + reference[:, None] * signs) / 2
     shapes = factors.prod(axis=2)
     slopes = shapes[:, :, None] / factors * signs / 2
-    chunk = max(1, _POINTS_AT_A_TIME // len(weights))
+    chunk = max(1, _GAUSS_POINTS_AT_A_TIME // len(weights))
     for start in range(0, len(mesh.cells), chunk):
         corners = mesh.points[mesh.cells[start : start + chunk, _CUBE_CORNERS[mesh.cell_type]]]
         jacobians = np.einsum("qka,ckb->cqab", slopes, corners, optimize=True)
@@ -231,7 +231,7 @@ def probes(box: Box, count: int) -> Array:
 def fills_its_box(region: Region) -> bool:
     box = bounding_box(region)
     is_solid = isinstance(region, Box) or cell_dimension(region) == len(box.lower)
-    return is_solid and math.isclose(volume(region), volume(box), rel_tol=1e-9 + 3 * blur(box))
+    return is_solid and math.isclose(volume(region), volume(box), rel_tol=1e-9 + 3 * round_off(box))
 
 
 def volume(region: Region) -> float:

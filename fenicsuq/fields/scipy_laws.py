@@ -20,14 +20,14 @@ _TAIL = np.arange(5.0, 37.5, 0.25)
 """Normal values, up to where their probability underflows."""
 _PLAUSIBLE_GROWTH = 10.0
 """Of a quantile from one of those values to the next, if the distribution function cannot confirm it."""
-_NEGLIGIBLE_TAIL = 1e-14
+_NEGLIGIBLE_TAIL = 1e-14  # its share of the variance
 _DIVERGENT_SHARE = 0.01
 """A moment is infinite if the outermost panels hold more of it than this."""
-_PANEL_ERROR = 1e-10
-_POINTS = 8
-_MOST_PANELS = 5000
+_PANEL_ERROR = 1e-10  # of a panel's integral, over the spread of the values
+_POINTS_PER_PANEL = 8  # integrate the density over one standard deviation to round-off
+_MOST_ROUGH_PANELS = 5000
 """That are halved at a time. Beyond that the jumps are too many to matter one by one."""
-_VALUES_AT_A_TIME = 2**20
+_QUANTILES_AT_A_TIME = 2**20  # bounds the memory
 
 
 def trusted_range(quantile: Map, below: Map, above: Map) -> tuple[float, float]:
@@ -72,12 +72,14 @@ class PanelRule:
     def _jumps_and_kinks(self) -> Array:
         """Panels are halved until polynomials fit. They lie in the last panels that had to be halved."""
         # Several coefficients are looked at, since equal jumps may cancel in one or two.
-        nodes = chebyshev.chebpts2(_POINTS + 4)
-        last_coefficients = np.linalg.inv(chebyshev.chebvander(nodes, len(nodes) - 1))[_POINTS - 1 :]
+        nodes = chebyshev.chebpts2(_POINTS_PER_PANEL + 4)
+        last_coefficients = np.linalg.inv(chebyshev.chebvander(nodes, len(nodes) - 1))[
+            _POINTS_PER_PANEL - 1 :
+        ]
         spread, radius, breaks = _spread(self._at), 0.125, []
         centres = np.arange(-6 + radius, 6, 2 * radius)
         parents = np.empty(0)
-        while 0 < len(centres) <= 2 * _MOST_PANELS:
+        while 0 < len(centres) <= 2 * _MOST_ROUGH_PANELS:
             values = self._at(centres[:, None] + radius * nodes)
             errors = radius * np.abs((values - values[:, :1]) @ last_coefficients.T).max(axis=1)
             is_rough = errors > _PANEL_ERROR * (spread + np.ptp(values, axis=1))
@@ -90,8 +92,8 @@ class PanelRule:
     def moments(self, means: Array, variances: Array) -> tuple[Array, Array]:
         """The mean and the standard deviation of the values, for each normal variable."""
         laws, labels = np.unique(np.column_stack([means, np.sqrt(variances)]), axis=0, return_inverse=True)
-        size = len(laws) * (len(self._edges) + len(self._breaks)) * _POINTS
-        parts = np.array_split(laws, 1 + size // _VALUES_AT_A_TIME)
+        size = len(laws) * (len(self._edges) + len(self._breaks)) * _POINTS_PER_PANEL
+        parts = np.array_split(laws, 1 + size // _QUANTILES_AT_A_TIME)
         mean, std = np.hstack([self._integrate(part[:, :1], part[:, 1:]) for part in parts])[:, labels]
         return mean, std
 
@@ -100,7 +102,7 @@ class PanelRule:
         breaks = (self._breaks - means) / np.maximum(stds, 1e-100)
         edges = np.hstack([np.tile(self._edges, (len(means), 1)), breaks])
         edges = np.sort(np.clip(edges, self._edges[0], self._edges[-1]))
-        nodes, weights = legendre.leggauss(_POINTS)
+        nodes, weights = legendre.leggauss(_POINTS_PER_PANEL)
         widths = np.diff(edges)[..., None] / 2
         normals = edges[:, :-1, None] + widths * (1 + nodes)
         weights = widths * weights * np.exp(-(normals**2) / 2) / np.sqrt(2 * np.pi)

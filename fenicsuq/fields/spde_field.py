@@ -6,13 +6,14 @@ from dataclasses import KW_ONLY, dataclass, field
 from fenicsuq.errors import InputError
 from fenicsuq.fields.covariance import Exponential, Matern, is_matern
 from fenicsuq.fields.declaring import declared, require_modes
-from fenicsuq.fields.field import BoundField, Field
+from fenicsuq.fields.field import BoundField
 from fenicsuq.fields.marginals import Gaussian, StatedMarginal
-from fenicsuq.fields.member import Setting, field_member
+from fenicsuq.fields.member import Field, Setting, field_member
 from fenicsuq.fields.observations import Observations
 from fenicsuq.fields.on_region import FieldOnRegion
 from fenicsuq.fields.region import Box, Region, require_shape
 from fenicsuq.fields.spde.equation import StatedMethod
+from fenicsuq.handle import behind
 from fenicsuq.model import Array
 
 
@@ -84,4 +85,6 @@ class SPDEField(Field):
     def _build(self, setting: Setting) -> BoundField:
         from fenicsuq.fields.spde.bound import BoundSPDE  # SciPy's sparse matrices are slow to import
 
-        return BoundSPDE(self, setting)
+        given = {"local_length": self.local_length, "local_variance": self.local_variance}
+        local = {name: function for name, function in given.items() if function}
+        return BoundSPDE(setting, self.grid, self.modes, behind(self.solver) if self.solver else None, local)

@@ -25,8 +25,8 @@ from fenicsuq.fields.places import nearest_cells, text_of
 from fenicsuq.fields.region import Box, Region, cells_in, midpoints, probes, quadrature, whole_of
 from fenicsuq.model import Array
 
-_PROBES = 4096
-_MOST_TABLES = 16
+_MOMENT_PROBES = 4096  # points by which a store knows a varying mean or std
+_MOST_TABLES = 16  # for more shapes, direct quantiles cost less than their tables
 
 
 class MarginalOnRegion:
@@ -56,8 +56,8 @@ class MarginalOnRegion:
     def _probed(self) -> Array:
         region = self._region
         if isinstance(region, Box):
-            return self._moments(Sites(probes(region, _PROBES)))
-        per_axis = int((_PROBES / len(region.cells)) ** (1 / region.points.shape[1]))
+            return self._moments(Sites(probes(region, _MOMENT_PROBES)))
+        per_axis = int((_MOMENT_PROBES / len(region.cells)) ** (1 / region.points.shape[1]))
         points = np.vstack([p for p, _ in quadrature(region, per_axis)]) if per_axis else midpoints(region)
         cells = np.repeat(np.arange(len(region.cells)), len(points) // len(region.cells))
         return self._moments(Sites(points, owners=(region, cells) if whole_of(region) is region else None))

@@ -12,13 +12,13 @@ from fenicsuq.fields.region import Box, sides_of
 from fenicsuq.model import Array, Batch
 
 if TYPE_CHECKING:
-    from fenicsuq.fields.table import Table
+    from fenicsuq.fields.piecewise import PiecewisePolynomial
 
 type Keys = NDArray[np.uint64]
 type Seeds = Keys | None
 """(samples, 2), or None for no noise."""
 
-_PLACES_PER_SIDE = 2**26
+_PLACES_PER_SIDE = 2**26  # finer than any mesh, and coarser than round-off
 _LONGEST_STREAM = 2**28
 """Up to this size a grid's noise is one stream, on which stored runs depend. No rank holds a larger grid."""
 
@@ -70,7 +70,7 @@ def point_noise(seeds: Keys, keys: Keys, part: int) -> Array:
 
 
 @cache
-def _normal_quantiles() -> "Table":
-    from fenicsuq.fields.table import Table
+def _normal_quantiles() -> "PiecewisePolynomial":
+    from fenicsuq.fields.piecewise import PiecewisePolynomial
 
-    return Table(special.ndtri, 0.0, 1.0, atol=1e-9)
+    return PiecewisePolynomial(special.ndtri, 0.0, 1.0, atol=1e-9)

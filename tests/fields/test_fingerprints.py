@@ -8,11 +8,11 @@ from scipy import stats
 
 import fenicsuq as fq
 from fenicsuq.fields.field import Sites
-from fenicsuq.fields.region import Cells, midpoints
+from fenicsuq.fields.region import Submesh, midpoints
 from fenicsuq.model import Batch
 
 BOX = fq.Box((0, 0), (2, 1))
-TRIANGLE = Cells(np.array([[0.0, 0], [1, 0], [0, 0.8]]), np.array([[0, 1, 2]]), "triangle")
+TRIANGLE = Submesh(np.array([[0.0, 0], [1, 0], [0, 0.8]]), np.array([[0, 1, 2]]), "triangle")
 MATERN = fq.Matern((0.6, 0.3), 1.5)
 FIELDS = {
     "analytic": (fq.RandomField(fq.Exponential(0.5, norm=1), fq.Gamma(3, 1), terms=[4, 9]), BOX),

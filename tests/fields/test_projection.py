@@ -4,7 +4,7 @@ from scipy.optimize import linprog
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
 import fenicsuq as fq
-from fenicsuq.fields.region import Cells, volume
+from fenicsuq.fields.region import Submesh, volume
 from fenicsuq.fields.spde.grid import Grid
 from fenicsuq.fields.spde.intersection import intersection_volumes
 from fenicsuq.fields.spde.projection import Projection
@@ -22,7 +22,7 @@ def shaken(cell_type, dim):
     inner = abs(mesh.points - 0.5) < 0.49
     points = mesh.points + inner * np.random.default_rng(0).uniform(-0.04, 0.04, inner.shape)
     points[:, -1] **= 5
-    return Cells(points, mesh.cells, cell_type)
+    return Submesh(points, mesh.cells, cell_type)
 
 
 def shared_volume(corners, low, high):
@@ -48,7 +48,7 @@ def test_volumes_are_those_of_the_true_intersections(cell_type, dim):
         # A projective map keeps faces planar, though not parallel.
         points = cube.points / (1 + cube.points @ rng.uniform(-0.15, 0.15, dim))[:, None]
         points = 0.5 + 0.2 * points * (mirror, 0.3, 1)[:dim] @ np.linalg.qr(rng.normal(size=(dim, dim)))[0]
-        found = intersection_volumes(Cells(points, cube.cells[:1], cell_type), grid).toarray()[0]
+        found = intersection_volumes(Submesh(points, cube.cells[:1], cell_type), grid).toarray()[0]
         lows = grid.centres() - grid.spacing / 2
         exact = [shared_volume(points[cube.cells[0]], low, low + grid.spacing) for low in lows]
         assert np.count_nonzero(exact) > 2
@@ -60,7 +60,7 @@ def test_volumes_are_those_of_the_true_intersections(cell_type, dim):
 def test_constants_and_integrals_are_kept(cell_type, dim, shape):
     mesh, grid = shaken(cell_type, dim), unit_grid(*shape[:dim])
     project = Projection(grid, intersection_volumes(mesh, grid))
-    volumes = np.array([volume(Cells(mesh.points, cell[None], cell_type)) for cell in mesh.cells])
+    volumes = np.array([volume(Submesh(mesh.points, cell[None], cell_type)) for cell in mesh.cells])
     np.testing.assert_allclose(project.volumes, volumes, rtol=1e-12)
     np.testing.assert_allclose(project.overlaps.sum(axis=0), 1 / grid.size, rtol=1e-12)
     np.testing.assert_allclose(project(np.full((1, *grid.shape), 3.0)), 3.0, rtol=1e-12)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fenicsuq as fq
-from fenicsuq.fields.region import Cells, tensor_points, volume
+from fenicsuq.fields.region import Submesh, tensor_points, volume
 from fenicsuq.fields.spde.grid import Grid
 from fenicsuq.fields.spde.intersection import intersection_volumes
 
@@ -80,7 +80,7 @@ def test_the_projection_keeps_each_volume(width, corner, tolerance):
     overlaps = intersection_volumes(mesh, Grid(fq.Box(*mesh.bounds), (12, 7, 3))) / width**3
     np.testing.assert_allclose(overlaps.sum(axis=1), 0.5 / len(mesh.cells), rtol=tolerance)
     np.testing.assert_allclose(overlaps.sum(axis=0), 0.5 / (12 * 7 * 3), rtol=tolerance)
-    assert volume(Cells(mesh.points, mesh.cells, mesh.cell_type)) / width**3 == pytest.approx(
+    assert volume(Submesh(mesh.points, mesh.cells, mesh.cell_type)) / width**3 == pytest.approx(
         0.5, rel=tolerance
     )
 

@@ -70,7 +70,7 @@ def test_a_mesh_spread_over_ranks_gets_the_same_field():
 import numpy as np, fenicsuq as fq
 from mpi4py import MPI
 from fenicsuq.fields.field import Sites
-from fenicsuq.fields.region import Cells, midpoints
+from fenicsuq.fields.region import Submesh, midpoints
 from fenicsuq.model import Batch
 
 comm, base = MPI.COMM_WORLD, fq.box_mesh((0, 0), (1, 1), (5, 7), "triangle")
@@ -78,7 +78,7 @@ meshes = [base.refined(), base]
 
 def draw(solver, part, comm):
     bound = fq.SPDEField(fq.Matern(0.3, 1), solver=solver)._bind(base)
-    parts = [Cells(mesh.points, mesh.cells[part], mesh.cell_type) for mesh in meshes]
+    parts = [Submesh(mesh.points, mesh.cells[part], mesh.cell_type) for mesh in meshes]
     group = [(bound.sampler(Sites(midpoints(cells), cells), comm), 0) for cells in parts]
     return bound.draw(group, Batch(np.ones((2, 64)), np.random.default_rng, comm))
 

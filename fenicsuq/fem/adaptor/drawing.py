@@ -8,8 +8,9 @@ import numpy as np
 from fenicsuq.errors import InputError
 from fenicsuq.fem.levels.built import BuiltLevel
 from fenicsuq.fem.levels.coefficients import Outline
-from fenicsuq.fields.field import BoundField, Field, Sites
-from fenicsuq.fields.region import Cells, mean_extent, part_of
+from fenicsuq.fields.field import BoundField, Sites
+from fenicsuq.fields.member import Field
+from fenicsuq.fields.region import Submesh, mean_extent, part_of
 from fenicsuq.fields.varying import MarginalOnRegion
 from fenicsuq.geometry.mesh import Mesh
 from fenicsuq.handle import behind
@@ -97,7 +98,7 @@ def _sites(level: BuiltLevel, cells: np.ndarray) -> Sites:
     owned = level.mesh.topology.index_map(mesh.dim).size_local
     is_midpoint = level.size.evaluation == "midpoint"
     counted = rows[cells < owned] if is_midpoint else level.groups.rows[:owned]
-    extent = mean_extent(Cells(mesh.points, mesh.cells[np.sort(counted)], mesh.cell_type), level.comm)[0]
+    extent = mean_extent(Submesh(mesh.points, mesh.cells[np.sort(counted)], mesh.cell_type), level.comm)[0]
     spacing = extent / len(reference) ** (1 / mesh.dim)
-    means_over = Cells(mesh.points, mesh.cells[rows], mesh.cell_type) if is_midpoint else None
+    means_over = Submesh(mesh.points, mesh.cells[rows], mesh.cell_type) if is_midpoint else None
     return Sites(points, means_over, spacing=spacing, owners=owners)

@@ -14,7 +14,7 @@ from fenicsuq.fem.adaptor.watch import Watch
 from fenicsuq.fem.hierarchy import Hierarchy
 from fenicsuq.fem.levels.lock import locked
 from fenicsuq.fem.routes import ROUTES
-from fenicsuq.fields.field import Field
+from fenicsuq.fields.member import Field
 from fenicsuq.fingerprints.snapshots import users_callables
 from fenicsuq.handle import behind
 from fenicsuq.model import Curve, Index, Model

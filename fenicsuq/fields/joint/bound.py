@@ -16,13 +16,13 @@ from fenicsuq.cache import digest
 from fenicsuq.fields.chart import Chart
 from fenicsuq.fields.covariance import Covariance
 from fenicsuq.fields.field import BoundField, Law, Sites, Spectrum
-from fenicsuq.fields.joint.evidence import Evidence, gather
 from fenicsuq.fields.joint.grids import JointGrids
 from fenicsuq.fields.joint.group import Group
 from fenicsuq.fields.joint.kriging import Kriging
 from fenicsuq.fields.joint.misfit import misfit_notes
 from fenicsuq.fields.joint.prior import Nodes, Prior, ThroughTerms, through_spectra
-from fenicsuq.fields.joint.source import Part, Source
+from fenicsuq.fields.joint.scores import NormalScores, gather
+from fenicsuq.fields.joint.source import LevelPart, Source
 from fenicsuq.fields.joint.terms import MOST_JOINT_TERMS, JointTerms, SharedTerms, require_few_terms
 from fenicsuq.fields.kl.expansion import Expansion
 from fenicsuq.fields.kl.nodes import region_nodes
@@ -39,8 +39,8 @@ from fenicsuq.notes import Note, remark
 _METHOD = "joint 1"
 """A change to the values needs a new number here, which makes users' stored runs refuse to resume."""
 
-_MOST_CHOSEN_TERMS = 2000
-_NODES = 2500
+_MOST_CHOSEN_TERMS = 2000  # their dense covariance is factorised in about a second
+_AVERAGING_NODES = 2500  # for means over the region, which rank the inputs
 _SECONDS_PER_WHITE_VALUE = 5e-9
 
 
@@ -52,7 +52,7 @@ class JointSampler:
     """(sites, points of each), if a site takes the mean of several points."""
     marginals: list[Marginal]
     of_source: object
-    parts: dict[int, Part] = field(default_factory=dict)
+    parts: dict[int, LevelPart] = field(default_factory=dict)
     keys: Keys | None = None
 
 
@@ -84,48 +84,50 @@ class JointField(BoundField[JointSampler]):
         structures = [member.structure for member in self._fields if member.structure]
         self._chart = chart = Chart(structures[0], region, self._fields[0].facets)
         covariances = [chart.covariance(structure) for structure in structures]
-        box, evidence = bounding_box(chart.region), {}
+        box, scores = bounding_box(chart.region), {}
         for number, member in enumerate(self._fields):
             if member.data:
                 marginal = self._marginals[self._parameters + number]
-                evidence[number], notes = gather(member, region, chart, covariances[number], marginal)
+                scores[number], notes = gather(member, region, chart, covariances[number], marginal)
                 self._notes += notes
         lengths = reduce(np.minimum, [covariance.lengths(len(box.lower)) for covariance in covariances])
         importances = self._importances[self._parameters :]
         nuggets = np.array([structure.nugget for structure in structures])
         if self._group.is_on_grids:
-            grids = self._on_grids(chart, covariances, evidence, isinstance(region, Box))
-            nodes = _nodes(chart.region, lengths, _NODES)
+            grids = self._on_grids(chart, covariances, scores, isinstance(region, Box))
+            nodes = _nodes(chart.region, lengths, _AVERAGING_NODES)
             prior = self._prior_on_grids(grids, nuggets, nodes)
-            self._kriging = Kriging(prior, evidence, box, lengths)
+            self._kriging = Kriging(prior, scores, box, lengths)
             self._notes += misfit_notes(self._kriging)
             self._plain, self._source = [*grids], JointGrids(grids, self._kriging, importances, nodes)
         else:
-            expansions = self._expansions(chart, covariances, bool(evidence))
+            expansions = self._expansions(chart, covariances, bool(scores))
             is_shared = len(set(expansions)) == 1
             most = max(expansion.terms[-1] for expansion in expansions)
-            nodes = _nodes(chart.region, lengths, _NODES if is_shared else max(_NODES, 3 * most))
-            prior = self._prior_of_terms(expansions, nuggets, nodes, is_truncated=not evidence)
-            self._plain, self._kriging = [*expansions], Kriging(prior, evidence, box, lengths)
+            nodes = _nodes(
+                chart.region, lengths, _AVERAGING_NODES if is_shared else max(_AVERAGING_NODES, 3 * most)
+            )
+            prior = self._prior_of_terms(expansions, nuggets, nodes, is_truncated=not scores)
+            self._plain, self._kriging = [*expansions], Kriging(prior, scores, box, lengths)
             self._notes += misfit_notes(self._kriging)
-            if is_shared and not evidence:
+            if is_shared and not scores:
                 self._source = SharedTerms(expansions[0], self._kriging, importances)
             else:
                 self._source = JointTerms(expansions, self._kriging, importances, chart.region, nodes)
 
     def _on_grids(
-        self, chart: Chart, covariances: Sequence[Covariance], evidence: dict[int, Evidence], is_box: bool
+        self, chart: Chart, covariances: Sequence[Covariance], scores: dict[int, NormalScores], is_box: bool
     ) -> list[OnGrids]:
         box = bounding_box(chart.region)
-        points = np.vstack([box.lower, *(part.points for part in evidence.values())])
+        points = np.vstack([box.lower, *(part.points for part in scores.values())])
         setting = Setting(
             covariances[0],
             STANDARD_NORMAL,
             box if is_box else chart.region,
             chart.box(self._fields[0].box),
             chart.restore,
-            peers=tuple(covariances),
-            observations=max((len(part.values) for part in evidence.values()), default=0),
+            correlated_kernels=tuple(covariances),
+            observations=max((len(part.values) for part in scores.values()), default=0),
             overhang=np.abs(points - np.clip(points, box.lower, box.upper)).max(axis=0),
         )
         pairs = zip(self._fields, covariances, strict=True)
@@ -200,7 +202,7 @@ class JointField(BoundField[JointSampler]):
         white = points * _SECONDS_PER_WHITE_VALUE * np.count_nonzero(self._kriging.prior.nugget)
         return self._source.cost(points, step) + white if self._source else 0.0
 
-    def sampler(self, sites: Sites, comm: Comm | None = None, is_passing: bool = False) -> JointSampler:
+    def sampler(self, sites: Sites, comm: Comm | None = None, is_uncached: bool = False) -> JointSampler:
         marginals = [marginal.at(sites) for marginal in self._marginals]
         if self._chart is None or self._source is None:
             return JointSampler(sites.points, None, marginals, None)
@@ -208,11 +210,11 @@ class JointField(BoundField[JointSampler]):
         if is_averaged := weights.shape[1] > 1:
             sites = Sites(points.reshape(-1, points.shape[2]))
         sites = self._chart.sites(sites, comm)
-        of_source = self._source.sampler(sites, comm, is_passing)
+        of_source = self._source.sampler(sites, comm, is_uncached)
         return JointSampler(sites.points, weights if is_averaged else None, marginals, of_source)
 
-    def passing_sampler(self, sites: Sites) -> JointSampler:
-        return self.sampler(sites, is_passing=True)
+    def uncached_sampler(self, sites: Sites) -> JointSampler:
+        return self.sampler(sites, is_uncached=True)
 
     def draw(self, members: Sequence[tuple[JointSampler, int]], batch: Batch, stream: int = 0) -> list[Array]:
         return self.draw_all(members, batch, stream)[0]
@@ -260,7 +262,9 @@ class JointField(BoundField[JointSampler]):
                 fields[number] = sampler.marginals[count + number].transform(values)
         return drawn
 
-    def _add_white_noise(self, sampler: JointSampler, part: Part, fields: list[Array], seeds: Keys) -> None:
+    def _add_white_noise(
+        self, sampler: JointSampler, part: LevelPart, fields: list[Array], seeds: Keys
+    ) -> None:
         if sampler.keys is None:
             sampler.keys = keys_of(sampler.points, self._kriging.box)
         for number in range(len(fields)):

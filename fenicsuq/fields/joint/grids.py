@@ -18,7 +18,7 @@ from fenicsuq.fields.joint.kriging import Kriging, Local
 from fenicsuq.fields.joint.prior import Nodes
 from fenicsuq.fields.joint.source import (
     MOST_ROTATED,
-    Part,
+    LevelPart,
     Source,
     Tiles,
     mixed,
@@ -27,19 +27,19 @@ from fenicsuq.fields.joint.source import (
     unmixed,
 )
 from fenicsuq.fields.region import holds, tensor_points
-from fenicsuq.fields.spde.on_grids import GridSampler, OnGrids, Share
+from fenicsuq.fields.spde.on_grids import GridSampler, NoiseComponent, OnGrids
 from fenicsuq.fields.white_noise import Seeds, keys_of, point_noise
 from fenicsuq.model import Array, Batch, Comm
 from fenicsuq.notes import Note, remark
 
 type Samplers = tuple[GridSampler, ...]
 
-_NEGLIGIBLE_WEIGHT = 2e-4
+_LEAST_KRIGING_WEIGHT = 2e-4
 """In standard deviations of what is kriged. The covariances err by about its square."""
 
-_SECONDS_PER_SITE = 1.2e-8
+_SECONDS_PER_KRIGED_SITE = 1.2e-8
 _STREAMS_APART = 256  # more than a model has fields
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # spreads whole numbers over all bits
+_FIBONACCI_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # spreads whole numbers over all bits
 
 
 class JointGrids(Source[Samplers]):
@@ -49,10 +49,10 @@ class JointGrids(Source[Samplers]):
         self.fields, self.kriging = fields, kriging
         if len({(field.grid, field.inputs(), tuple(field.shortest)) for field in fields}) > 1:
             raise InputError("correlated fields must have the same grid, modes and local_length")
-        for evidence in kriging.evidence.values():
-            if any(is_outside := np.array([not holds(fields[0].grid.box, x) for x in evidence.points])):
+        for scores in kriging.scores.values():
+            if any(is_outside := np.array([not holds(fields[0].grid.box, x) for x in scores.points])):
                 raise InputError(
-                    f"{evidence.name(is_outside)}: outside the field's box; enlarge it, or leave out box="
+                    f"{scores.name(is_outside)}: outside the field's box; enlarge it, or leave out box="
                 )
         self._mixing = lower_root(kriging.prior.latent)
         self._weights = kriging.prior.amplitudes[:, None] * self._mixing
@@ -70,7 +70,7 @@ class JointGrids(Source[Samplers]):
     def _put_in_order(self, importances: Array, nodes: Nodes) -> None:
         """The longest waves are those that the observations pin down best."""
         kriging, count = self.kriging, min(self.fields[0].inputs(), MOST_ROTATED // len(self.fields))
-        at_data = np.hstack([self._waves(field, e.points, count) for field, e in kriging.evidence.items()])
+        at_data = np.hstack([self._waves(field, e.points, count) for field, e in kriging.scores.items()])
         whitened = kriging.whiten(at_data.T).T
         effects = [
             (self._waves(field, local.points, count) - whitened @ local.whitened[field])
@@ -84,13 +84,13 @@ class JointGrids(Source[Samplers]):
         return self._shares if self.kriging.count else np.maximum.accumulate(self._shares[::-1])[::-1]
 
     def cost(self, sites: int, step: int) -> float:
-        conditioning = sites * _SECONDS_PER_SITE * bool(self.kriging.count)
+        conditioning = sites * _SECONDS_PER_KRIGED_SITE * bool(self.kriging.count)
         return sum(field.cost(sites) + conditioning for field in self.fields)
 
-    def sampler(self, sites: Sites, comm: Comm | None, is_passing: bool) -> Samplers:
+    def sampler(self, sites: Sites, comm: Comm | None, is_uncached: bool) -> Samplers:
         return tuple(field.sampler(sites, comm) for field in self.fields)
 
-    def part(self, sampler: Samplers, step: int) -> Part:
+    def part(self, sampler: Samplers, step: int) -> LevelPart:
         return _GridPart(self, sampler)
 
     def _errors(self, parts: Sequence["_GridPart"], seeds: Seeds, samples: int) -> list[Array]:
@@ -101,11 +101,13 @@ class JointGrids(Source[Samplers]):
         if kriging.prior.nugget.any():
             for number, factors in enumerate(lower_root(kriging.prior.nugget)[kriging.owners].T):
                 nuggets += factors * point_noise(seeds, self._data_keys, len(self.fields) + 1 + number)
-        own = point_noise(seeds, np.arange(kriging.count, dtype=np.uint64) * _GOLDEN, len(self.fields))
+        own = point_noise(
+            seeds, np.arange(kriging.count, dtype=np.uint64) * _FIBONACCI_MULTIPLIER, len(self.fields)
+        )
         return [nuggets + part.data_stds * own for part in parts]
 
     def draw(
-        self, members: Sequence[tuple[Samplers, Part]], batch: Batch, stream: int, seeds: Seeds
+        self, members: Sequence[tuple[Samplers, LevelPart]], batch: Batch, stream: int, seeds: Seeds
     ) -> list[list[Array]]:
         turned, xi = len(self._rotation), batch.xi
         xi = np.hstack([xi[:, :turned] @ self._rotation, xi[:, turned : len(self._shares)]])
@@ -117,7 +119,9 @@ class JointGrids(Source[Samplers]):
             levels = {samplers[field]: level for level, (samplers, _) in enumerate(members)}
             own = np.flatnonzero(self.kriging.owners == field)
             shares = [
-                Share(weight, replace(batch, xi=by_wave[..., noise]), stream + _STREAMS_APART * noise)
+                NoiseComponent(
+                    weight, replace(batch, xi=by_wave[..., noise]), stream + _STREAMS_APART * noise
+                )
                 for noise, weight in enumerate(mixing)
                 if weight
             ]
@@ -140,12 +144,12 @@ class JointGrids(Source[Samplers]):
         return [remark("local-kriging", sentence)] if is_approximate else []
 
 
-class _GridPart(Part):
+class _GridPart(LevelPart):
     def __init__(self, source: JointGrids, samplers: Samplers):
         self._kriging = kriging = source.kriging
         self._samplers, self._grid, points = samplers, samplers[0].grid, samplers[0].sites.points
         self.data_cells, self.data_weights = self._grid.around(kriging.points)
-        for field in kriging.evidence:
+        for field in kriging.scores:
             own = kriging.owners == field
             self.data_weights[own] *= self._scales(field, self.data_cells[own])
         self._tiles = [Tiles() for _ in samplers]
@@ -177,7 +181,7 @@ class _GridPart(Part):
     def _with_data(self, kept: np.ndarray, field: int, cells: np.ndarray) -> Array:
         """(kept, cells): the covariances with the values that are drawn at some observations."""
         matrix = np.zeros((len(kept), len(cells)))
-        for own in self._kriging.evidence:
+        for own in self._kriging.scores:
             rows = np.flatnonzero(self._kriging.owners[kept] == own)
             for around, weights in zip(
                 self.data_cells[kept[rows]].T, self.data_weights[kept[rows]].T, strict=True
@@ -188,7 +192,7 @@ class _GridPart(Part):
     def _within_cells(self) -> Array:
         """The variance at each observation that the grid lacks, as far as it is independent of the others."""
         kriging, lacking = self._kriging, []
-        for field, evidence in kriging.evidence.items():
+        for field, scores in kriging.scores.items():
             cells = self.data_cells[kriging.owners == field]
             weights = self.data_weights[kriging.owners == field]
             held = np.einsum(
@@ -197,10 +201,10 @@ class _GridPart(Part):
                 self._between(field, cells[:, :, None], field, cells[:, None]),
                 weights,
             )
-            exact = kriging.prior.at(evidence.points)[:, field, field] - kriging.prior.nugget[field, field]
+            exact = kriging.prior.at(scores.points)[:, field, field] - kriging.prior.nugget[field, field]
             # Interpolation also damps a smooth field, which is no noise. Its error shows how rough that is.
-            corners = evidence.points[0] + tensor_points([np.array([-h, h]) / 2 for h in self._grid.spacing])
-            points = np.vstack([evidence.points[0], corners])
+            corners = scores.points[0] + tensor_points([np.array([-h, h]) / 2 for h in self._grid.spacing])
+            points = np.vstack([scores.points[0], corners])
             error = np.append(1, np.full(len(corners), -1 / len(corners)))
             rough = error @ kriging.prior.between(field, points, field, points) @ error
             lacking.append(np.minimum(exact - held, 2 * rough))
@@ -223,7 +227,7 @@ class _GridPart(Part):
             return nugget
         stds = np.sqrt(np.einsum("nii->in", local.covariance))
         kept = [
-            tiles.add(rows, kriging.weights(whitened), np.where(std > 0, _NEGLIGIBLE_WEIGHT * std, np.inf))
+            tiles.add(rows, kriging.weights(whitened), np.where(std > 0, _LEAST_KRIGING_WEIGHT * std, np.inf))
             for tiles, whitened, std in zip(self._tiles, local.whitened, stds, strict=True)
         ]
         own_nugget = nugget * ~local.is_observed[:, None, None]

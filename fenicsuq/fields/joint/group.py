@@ -13,7 +13,7 @@ from fenicsuq.fields.member import Member
 from fenicsuq.fields.observations import require_few_enough
 from fenicsuq.model import Array
 
-ROUND_OFF = 1e-9
+CORRELATION_SLACK = 1e-9  # for the round-off of a matrix that was computed
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ class Group:
         if not self.is_of_values:
             return self.correlation
         matrix = gaussian_correlation(self.correlation, marginals)
-        if np.linalg.eigvalsh(matrix)[0] < -ROUND_OFF:
+        if np.linalg.eigvalsh(matrix)[0] < -CORRELATION_SLACK:
             raise InputError(
                 "no Gaussian fields give values of these marginals these correlations: they would need "
                 f"{np.round(matrix, 3).tolist()}, which is no correlation matrix; weaken the strongest"
@@ -68,13 +68,13 @@ def _orientation(structure: Structure) -> object:
 
 def require_correlation(matrix: Array) -> Array:
     """The matrix without its round-off."""
-    if not (np.abs(matrix) <= 1 + ROUND_OFF).all():
+    if not (np.abs(matrix) <= 1 + CORRELATION_SLACK).all():
         fault = "its entries must lie between -1 and 1"
-    elif np.abs(matrix.diagonal() - 1).max() > ROUND_OFF:
+    elif np.abs(matrix.diagonal() - 1).max() > CORRELATION_SLACK:
         fault = "its diagonal must hold ones"
-    elif np.abs(matrix - matrix.T).max() > ROUND_OFF:
+    elif np.abs(matrix - matrix.T).max() > CORRELATION_SLACK:
         fault = "it must be symmetric"
-    elif (least := np.linalg.eigvalsh(matrix)[0]) < -ROUND_OFF:
+    elif (least := np.linalg.eigvalsh(matrix)[0]) < -CORRELATION_SLACK:
         fault = (
             f"its entries contradict each other, for it has the eigenvalue {least:.3g}; weaken the strongest"
         )

@@ -13,15 +13,15 @@ from scipy import linalg
 from scipy.spatial import KDTree
 
 from fenicsuq.errors import InputError
-from fenicsuq.fields.joint.evidence import Evidence, same_place
 from fenicsuq.fields.joint.prior import Prior
+from fenicsuq.fields.joint.scores import NormalScores, same_place
 from fenicsuq.fields.region import Box
 from fenicsuq.model import Array
 
 _JITTERS = (1e-13, 1e-11, 1e-9)
 """Variances that are added to the data's, if need be, against round-off."""
 
-_POINTS_AT_A_TIME = 512
+_POINTS_PER_TILE = 512  # bounds the memory of their covariances with the data
 
 
 def factorised(build: Callable[[], Array], shifts: Sequence[float]) -> tuple[Array, float]:
@@ -59,12 +59,12 @@ class Local:
 
 
 class Kriging:
-    """`evidence` is by the number of the field."""
+    """`scores` are by the number of the field."""
 
-    def __init__(self, prior: Prior, evidence: Mapping[int, Evidence], box: Box, lengths: Array):
-        self.prior, self.evidence, self.box, self.lengths = prior, evidence, box, lengths
-        parts = list(evidence.values())
-        self.owners = np.repeat(list(evidence), [len(part.values) for part in parts]).astype(int)
+    def __init__(self, prior: Prior, scores: Mapping[int, NormalScores], box: Box, lengths: Array):
+        self.prior, self.scores, self.box, self.lengths = prior, scores, box, lengths
+        parts = list(scores.values())
+        self.owners = np.repeat(list(scores), [len(part.values) for part in parts]).astype(int)
         self.points = np.vstack([np.empty((0, len(lengths))), *(part.points for part in parts)])
         self.variances = np.concatenate([[], *(part.variances for part in parts)])
         self.values = values = np.concatenate([[], *(part.values for part in parts)])
@@ -87,10 +87,10 @@ class Kriging:
 
     def in_blocks(self) -> Iterator[tuple[int, slice]]:
         """The observations, some of one field at a time."""
-        for field in self.evidence:
+        for field in self.scores:
             first, last = np.searchsorted(self.owners, [field, field + 1])
-            for start in range(first, last, _POINTS_AT_A_TIME):
-                yield field, slice(start, min(start + _POINTS_AT_A_TIME, last))
+            for start in range(first, last, _POINTS_PER_TILE):
+                yield field, slice(start, min(start + _POINTS_PER_TILE, last))
 
     def _data_covariance(self) -> Array:
         matrix = np.empty((self.count, self.count))
@@ -101,7 +101,7 @@ class Kriging:
 
     def _with_data(self, field: int, points: Array) -> tuple[Array, np.ndarray]:
         """The covariances (observations, points), and which of the points are observed ones."""
-        blocks = [self.prior.between(own, part.points, field, points) for own, part in self.evidence.items()]
+        blocks = [self.prior.between(own, part.points, field, points) for own, part in self.scores.items()]
         matrix = blocks[0] if len(blocks) == 1 else np.vstack([np.empty((0, len(points))), *blocks])
         return matrix, self.add_nugget(matrix, field, points)
 
@@ -166,8 +166,8 @@ class Kriging:
     def in_tiles(self, points: Array) -> Iterator[tuple[np.ndarray, Local]]:
         """The numbers of some points that lie close together, and what is known there."""
         if len(points):
-            order = KDTree((points - self.box.lower) / self.lengths, _POINTS_AT_A_TIME // 4).indices
+            order = KDTree((points - self.box.lower) / self.lengths, _POINTS_PER_TILE // 4).indices
             for rows in np.array_split(
-                order, 2 ** max(0, int(np.ceil(np.log2(len(order) / _POINTS_AT_A_TIME))))
+                order, 2 ** max(0, int(np.ceil(np.log2(len(order) / _POINTS_PER_TILE))))
             ):
                 yield rows, self.at(points[rows])

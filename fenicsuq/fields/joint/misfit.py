@@ -11,8 +11,8 @@ import numpy as np
 from scipy import special
 
 from fenicsuq.errors import InputError
-from fenicsuq.fields.joint.evidence import FAR_OUT
 from fenicsuq.fields.joint.kriging import Kriging
+from fenicsuq.fields.joint.scores import FAR_OUT
 from fenicsuq.model import Array
 from fenicsuq.notes import Note, warning
 
@@ -20,7 +20,7 @@ _FALSE_ALARMS = 1e-9
 """The probability with which each test rejects data that do come from the field."""
 _LARGEST_MISFIT = 1e-4
 """In standard deviations: by how much round-off may make the field miss an exact value."""
-_SUSPECTS = 16
+_SUSPECTS = 16  # the largest innovations, around which the mean is looked at
 _OFFSETS = np.outer([-1, 1], 2.0 ** np.arange(-6, 2)).ravel()
 """In correlation lengths from a suspect: where the kriged mean is looked at."""
 
@@ -87,7 +87,7 @@ def _overshoots(kriging: Kriging, pairs: list[tuple[float, int, int]]) -> bool:
 def _described(kriging: Kriging, first: int, second: int) -> str:
     """Such as "site.csv, lines 4 and 5 (25 and 35, 0.01 apart)"."""
     fields = kriging.owners[[first, second]]
-    parts = [kriging.evidence[field] for field in fields]
+    parts = [kriging.scores[field] for field in fields]
     own = np.array([first, second]) - np.searchsorted(kriging.owners, fields)
     names = (
         parts[0].name(own)

@@ -11,7 +11,7 @@ from fenicsuq.fields.marginals import Marginal
 from fenicsuq.model import Array
 
 _NORMALS = np.linspace(-12.0, 12.0, 9601)
-_DEGREE = 120
+_HERMITE_DEGREE = 120  # the series converges slowly for a marginal with jumps
 
 
 def gaussian_correlation(of_values: Array, marginals: Sequence[Marginal]) -> Array:
@@ -45,8 +45,8 @@ def _hermite_series(marginal: Marginal, place: int) -> Array:
         squares = weights * values**2
     if is_constant or not squares[np.abs(_NORMALS) > 11].sum() < 1e-4 * squares.sum():
         raise InputError(f'marginal {place} has no finite, positive variance, which of="values" needs')
-    series, previous, present = np.zeros(_DEGREE + 1), np.zeros_like(weights), weights
-    for degree in range(1, _DEGREE + 1):
+    series, previous, present = np.zeros(_HERMITE_DEGREE + 1), np.zeros_like(weights), weights
+    for degree in range(1, _HERMITE_DEGREE + 1):
         previous, present = present, (_NORMALS * present - np.sqrt(degree - 1) * previous) / np.sqrt(degree)
         series[degree] = present @ values
     return series / np.sqrt(squares.sum())

@@ -16,8 +16,8 @@ from scipy import special
 
 from fenicsuq.errors import InputError
 from fenicsuq.fields.covariance import Covariance, Stationary, is_matern
-from fenicsuq.fields.joint.group import ROUND_OFF, lower_root
-from fenicsuq.fields.kl.basis import Basis
+from fenicsuq.fields.joint.group import CORRELATION_SLACK, lower_root
+from fenicsuq.fields.kl.basis import Eigenbasis
 from fenicsuq.fields.region import Box
 from fenicsuq.model import Array
 from fenicsuq.notes import Note, remark
@@ -25,7 +25,7 @@ from fenicsuq.notes import Note, remark
 type Nodes = tuple[Array, Array]
 """Points (n, dim) that are spread over the region, and weights (n,) that add up to 1."""
 
-_NOTABLE_DEVIATION = 0.02
+_NOTABLE_DEVIATION = 0.02  # less does not show in a correlation's two digits
 
 
 class Prior:
@@ -62,7 +62,7 @@ class Prior:
                 self._match(
                     i, j, rest[i, j] / (stds[i] * stds[j]), shared / np.sqrt(totals[i] * totals[j]), nodes
                 )
-        if self.count and np.linalg.eigvalsh(self.latent)[0] < -1e3 * ROUND_OFF:
+        if self.count and np.linalg.eigvalsh(self.latent)[0] < -1e3 * CORRELATION_SLACK:
             raise InputError(
                 "fields of such different covariances cannot have all these correlations; weaken them, or "
                 "make the covariances more alike"
@@ -72,7 +72,7 @@ class Prior:
 
     def _match(self, i: int, j: int, wanted: float, attainable: Array, nodes: Nodes) -> None:
         most = float(attainable @ nodes[1])
-        if abs(wanted) > most + ROUND_OFF:
+        if abs(wanted) > most + CORRELATION_SLACK:
             raise InputError(
                 f"fields of such different covariances can have a correlation of at most {most:.2f} in size, "
                 f"not {wanted:.3g}; weaken it, or make the covariances more alike"
@@ -113,7 +113,7 @@ class _Pair(Covariance):
 class ThroughTerms(_Pair):
     """Two expansions whose inputs are the parts of one white noise along their eigenfunctions."""
 
-    def __init__(self, first: Basis, second: Basis, nodes: Nodes):
+    def __init__(self, first: Eigenbasis, second: Eigenbasis, nodes: Nodes):
         self._bases = first, second
         left, right = (
             _orthonormal(basis.modes_anywhere(nodes[0]) * np.sqrt(nodes[1])) for basis in self._bases

@@ -49,7 +49,7 @@ class Tiles:
         return tiled.take(self._places, axis=1)
 
 
-class Part:
+class LevelPart:
     """The fields at the sites of one level. A subclass draws what the mean and the white noise leave."""
 
     def __init__(self, kriging: Kriging, points: Array):
@@ -79,14 +79,14 @@ class Source[Sampler](ABC):
     def cost(self, sites: int, step: int) -> float: ...
 
     @abstractmethod
-    def sampler(self, sites: Sites, comm: Comm | None, is_passing: bool) -> Sampler: ...
+    def sampler(self, sites: Sites, comm: Comm | None, is_uncached: bool) -> Sampler: ...
 
     @abstractmethod
-    def part(self, sampler: Sampler, step: int) -> Part: ...
+    def part(self, sampler: Sampler, step: int) -> LevelPart: ...
 
     @abstractmethod
     def draw(
-        self, members: Sequence[tuple[Sampler, Part]], batch: Batch, stream: int, seeds: Seeds
+        self, members: Sequence[tuple[Sampler, LevelPart]], batch: Batch, stream: int, seeds: Seeds
     ) -> list[list[Array]]:
         """For each of a coupled group's distinct members, and each field: a new array (samples, sites)."""
 

@@ -23,7 +23,7 @@ from fenicsuq.fields.joint.kriging import Kriging, Local, factorised
 from fenicsuq.fields.joint.prior import Nodes, ThroughTerms
 from fenicsuq.fields.joint.source import (
     MOST_ROTATED,
-    Part,
+    LevelPart,
     Source,
     Tiles,
     mixed,
@@ -33,9 +33,9 @@ from fenicsuq.fields.joint.source import (
     unmixed,
 )
 from fenicsuq.fields.joint.waves import short_waves
-from fenicsuq.fields.kl.basis import KEPT_ENTRIES, SECONDS_PER_PRODUCT, Basis
+from fenicsuq.fields.kl.basis import KEPT_ENTRIES, SECONDS_PER_PRODUCT, Eigenbasis
 from fenicsuq.fields.kl.expansion import Expansion
-from fenicsuq.fields.kl.sampler import Sampler
+from fenicsuq.fields.kl.sampler import ExpansionSampler
 from fenicsuq.fields.region import Region
 from fenicsuq.fields.white_noise import Seeds
 from fenicsuq.model import Array, Batch, Comm, FixedTerms
@@ -48,10 +48,10 @@ _FLOORS = (1e-10, 1e-8, 1e-6, 1e-4, 1e-2)
 """Variances that are added to the weights', if need be, against round-off."""
 
 _FEWEST_WAVES, _MOST_WAVES = 8, 32
-_SMOOTHEST = 3.0
-_NEGLIGIBLE_WEIGHT = 1e-4
+_SMOOTHEST = 3.0  # beyond it the waves would all have one length
+_LEAST_SUMMED_WEIGHT = 1e-4  # in standard deviations of what is kriged
 _SAFE_GAIN = 100.0  # on the error of a fast summation
-_SECONDS_PER_SITE = 1.5e-8
+_SECONDS_PER_KRIGED_SUM = 1.5e-8
 
 
 def require_few_terms(count: int) -> None:
@@ -63,7 +63,7 @@ def require_few_terms(count: int) -> None:
         )
 
 
-class _PlainPart(Part):
+class _PlainPart(LevelPart):
     def __init__(self, kriging: Kriging, points: Array, terms: int):
         self._nugget, self.terms = kriging.prior.nugget, terms
         super().__init__(kriging, points)
@@ -72,7 +72,7 @@ class _PlainPart(Part):
         return np.broadcast_to(self._nugget, local.covariance.shape)
 
 
-class SharedTerms(Source[tuple[Sampler, Array]]):
+class SharedTerms(Source[tuple[ExpansionSampler, Array]]):
     """One expansion for all fields, and no observations. `importances` are those of the fields."""
 
     def __init__(self, expansion: Expansion, kriging: Kriging, importances: Array):
@@ -88,16 +88,20 @@ class SharedTerms(Source[tuple[Sampler, Array]]):
     def cost(self, sites: int, step: int) -> float:
         return len(self._mixing) * self._expansion.cost(sites, step)
 
-    def sampler(self, sites: Sites, comm: Comm | None, is_passing: bool) -> tuple[Sampler, Array]:
-        return (self._expansion.passing_sampler if is_passing else self._expansion.sampler)(
+    def sampler(self, sites: Sites, comm: Comm | None, is_uncached: bool) -> tuple[ExpansionSampler, Array]:
+        return (self._expansion.uncached_sampler if is_uncached else self._expansion.sampler)(
             sites
         ), sites.points
 
-    def part(self, sampler: tuple[Sampler, Array], step: int) -> Part:
+    def part(self, sampler: tuple[ExpansionSampler, Array], step: int) -> LevelPart:
         return _PlainPart(self._kriging, sampler[1], self._expansion.terms[step])
 
     def draw(
-        self, members: Sequence[tuple[tuple[Sampler, Array], Part]], batch: Batch, stream: int, seeds: Seeds
+        self,
+        members: Sequence[tuple[tuple[ExpansionSampler, Array], LevelPart]],
+        batch: Batch,
+        stream: int,
+        seeds: Seeds,
     ) -> list[list[Array]]:
         fields, xi, values = len(self._mixing), batch.xi, []
         for (sampler, _), part in members:
@@ -124,7 +128,7 @@ class _Patterns:
             [m[:count, :n] for m, n in zip(self.of_terms, used, strict=True)], self.of_data[:count]
         )
 
-    def at(self, bases: Sequence[Basis], local: Local) -> Array:
+    def at(self, bases: Sequence[Eigenbasis], local: Local) -> Array:
         """(fields, inputs, points)."""
         most = max(matrix.shape[1] for matrix in self.of_terms)
         modes = {basis: basis.modes(local.points, min(most, len(basis.eigenvalues))) for basis in set(bases)}
@@ -174,7 +178,7 @@ class JointTerms(Source[Array]):
         columns = [np.vstack([self._weights_covariance(i, j) for i in fields])[order] for j in fields]
         with_fields = [amplitude * c for amplitude, c in zip(kriging.prior.amplitudes, columns, strict=True)]
         with_data = [
-            with_fields[i] @ self.bases[i].modes_anywhere(e.points) for i, e in kriging.evidence.items()
+            with_fields[i] @ self.bases[i].modes_anywhere(e.points) for i, e in kriging.scores.items()
         ]
         whitened = kriging.whiten(np.hstack([np.empty((len(order), 0)), *with_data]).T).T
         factor, _ = factorised(lambda: np.hstack(columns)[:, order] - whitened @ whitened.T, _FLOORS)
@@ -212,22 +216,22 @@ class JointTerms(Source[Array]):
     def cost(self, sites: int, step: int) -> float:
         if self.is_stored(sites, step):
             return len(self.bases) * sites * (len(self.shares(step)) * SECONDS_PER_PRODUCT + 5e-9)
-        return sum(basis.summation_seconds(sites) + sites * _SECONDS_PER_SITE for basis in self.bases)
+        return sum(basis.summation_seconds(sites) + sites * _SECONDS_PER_KRIGED_SUM for basis in self.bases)
 
-    def sampler(self, sites: Sites, comm: Comm | None, is_passing: bool) -> Array:
+    def sampler(self, sites: Sites, comm: Comm | None, is_uncached: bool) -> Array:
         return sites.points
 
-    def part(self, sampler: Array, step: int) -> Part:
+    def part(self, sampler: Array, step: int) -> LevelPart:
         return (_StoredPart if self.is_stored(len(sampler), step) else _SummedPart)(self, sampler, step)
 
     def short_waves(self, step: int) -> Callable[[Array], Array]:
-        resolved = self._terms[step].max() + self.kriging.count / len(self.kriging.evidence)
+        resolved = self._terms[step].max() + self.kriging.count / len(self.kriging.scores)
         smoothness = min(getattr(each.covariance, "smoothness", math.nan) for each in self._expansions)
         smoothness = 0.5 if math.isnan(smoothness) else min(smoothness, _SMOOTHEST)
         return short_waves(self._region, self.kriging.lengths, smoothness, self._nodes, resolved, self.waves)
 
     def draw(
-        self, members: Sequence[tuple[Array, Part]], batch: Batch, stream: int, seeds: Seeds
+        self, members: Sequence[tuple[Array, LevelPart]], batch: Batch, stream: int, seeds: Seeds
     ) -> list[list[Array]]:
         return [part.draw(batch.xi) for _, part in members if isinstance(part, _TermsPart)]
 
@@ -243,7 +247,7 @@ class JointTerms(Source[Array]):
         return [remark("short-waves", sentence, percent=100 * self._held)] if self.waves else []
 
 
-class _TermsPart(Part, ABC):
+class _TermsPart(LevelPart, ABC):
     def __init__(self, source: JointTerms, points: Array, step: int):
         self._source, self._points = source, points
         self._patterns = source.patterns.first(source.counts[step])
@@ -308,13 +312,13 @@ class _SummedPart(_TermsPart):
     def _keep(self, rows: np.ndarray, local: Local, patterns: Array, factors: Array, waves: Array) -> None:
         self._factors[..., rows], self._wave_modes[:, rows] = factors, waves.mT
         for field, tiles in enumerate(self._tiles):
-            least = _NEGLIGIBLE_WEIGHT / self._gain * np.sqrt(local.covariance[:, field, field])
+            least = _LEAST_SUMMED_WEIGHT / self._gain * np.sqrt(local.covariance[:, field, field])
             tiles.add(rows, self._source.kriging.weights(local.whitened[field]), least)
 
     @cached_property
     def _summations(self) -> list[Callable[[Array], Array]]:
         # Where the data pin the weights down, the two parts of a pattern are large and nearly cancel.
-        summation = Basis.summation if self._gain > _SAFE_GAIN else lambda basis, x: basis.summation(x)
+        summation = Eigenbasis.summation if self._gain > _SAFE_GAIN else lambda basis, x: basis.summation(x)
         by_basis = {basis: summation(basis, self._points) for basis in set(self._source.bases)}
         return [by_basis[basis] for basis in self._source.bases]
 

@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from fenicsuq.fields.joint.prior import Nodes
-from fenicsuq.fields.region import Box, Cells, Region, bounding_box, cell_dimension, sides_of, volume
+from fenicsuq.fields.region import Box, Region, Submesh, bounding_box, cell_dimension, sides_of, volume
 from fenicsuq.model import Array
 
 _LOWEST, _HIGHEST = 1.3, 4.0
 """The range of the frequencies, over the highest of the terms."""
 
-_LARGEST_MEAN = 0.2
-_GOLDEN = (np.sqrt(5) - 1) / 2
+_LARGEST_MEAN = 0.2  # over the region, of a wave that counts as short
+_GOLDEN_SECTION = (np.sqrt(5) - 1) / 2
 
 
 def short_waves(
@@ -43,7 +43,7 @@ def _resolution(region: Region, lengths: Array, terms: float) -> tuple[float, np
     """The spacing, in correlation lengths, of one point for each term, and the axes longer than that."""
     box = bounding_box(region)
     if not isinstance(region, Box) and (dim := cell_dimension(region)) < len(lengths):
-        measure = volume(Cells(region.points / lengths, region.cells, region.cell_type))
+        measure = volume(Submesh(region.points / lengths, region.cells, region.cell_type))
         return (measure / terms) ** (1 / dim), np.arange(len(lengths))
     sides = sides_of(box) / lengths
     axes = np.argsort(-sides.astype(np.float32), kind="stable")
@@ -56,7 +56,7 @@ def _resolution(region: Region, lengths: Array, terms: float) -> tuple[float, np
 
 def _directions(numbers: np.ndarray, dim: int) -> Array:
     """Unit vectors that spread evenly over half of all directions."""
-    angles = np.pi * ((numbers + 0.25) * _GOLDEN % 1)
+    angles = np.pi * ((numbers + 0.25) * _GOLDEN_SECTION % 1)
     heights = 2 * ((numbers + 0.5) * np.sqrt(2) % 1) - 1 if dim == 3 else np.zeros(len(numbers))
     level = np.sqrt(1 - heights**2)
     spread = np.column_stack([level * np.cos(angles), level * np.sin(angles), heights])

@@ -16,7 +16,7 @@ SECONDS_PER_PRODUCT = 4e-11
 KEPT_ENTRIES = 2**25
 """The largest matrix of modes, terms times points, that a level keeps in memory: 256 MB."""
 
-_BLOCK_ENTRIES = 2**19
+_BLOCK_ENTRIES = 2**19  # bounds the memory while modes are computed
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Truncation:
         return InputError(f"{asked} more than the {limit} terms {reason}; ask for less, or use an SPDEField")
 
 
-class Basis(ABC):
+class Eigenbasis(ABC):
     eigenvalues: Array
     """(terms,), falling."""
 
@@ -88,14 +88,14 @@ class Basis(ABC):
         return points * self.width * 2e-9
 
 
-def falling_order(eigenvalues: Array, blur: float) -> np.ndarray:
+def falling_order(eigenvalues: Array, round_off: float) -> np.ndarray:
     """Sorts from the largest. Values that are equal but for round-off stay in their given order."""
     order = np.argsort(-eigenvalues, kind="stable")
-    return order[np.lexsort((order, tie_labels(eigenvalues[order], blur)))]
+    return order[np.lexsort((order, tie_labels(eigenvalues[order], round_off)))]
 
 
-def tie_labels(falling: Array, blur: float) -> np.ndarray:
-    """Rising labels, equal for eigenvalues that are equal but for round-off and the `blur` of their box."""
+def tie_labels(falling: Array, round_off: float) -> np.ndarray:
+    """Rising labels, equal for eigenvalues that differ only by their own round-off or that of their box."""
     gaps = -np.diff(falling, prepend=falling[:1])
     floor = 1e-15 * falling[:1] * (falling > 1e-13 * falling[:1])
-    return np.cumsum(gaps > (1e-9 + 10 * blur) * np.abs(falling) + floor)
+    return np.cumsum(gaps > (1e-9 + 10 * round_off) * np.abs(falling) + floor)

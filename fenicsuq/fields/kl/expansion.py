@@ -7,9 +7,9 @@ import numpy as np
 from fenicsuq.cache import digest
 from fenicsuq.fields.covariance import Covariance, Stationary
 from fenicsuq.fields.field import BoundField, Law, Sites, Spectrum, later_half, ranking
-from fenicsuq.fields.kl.basis import Basis, Truncation
+from fenicsuq.fields.kl.basis import Eigenbasis, Truncation
 from fenicsuq.fields.kl.nystrom import NystromBasis, term_limit
-from fenicsuq.fields.kl.sampler import Sampler, summing_seconds
+from fenicsuq.fields.kl.sampler import ExpansionSampler, summing_seconds
 from fenicsuq.fields.kl.separable import ProductBasis, axis_factor
 from fenicsuq.fields.marginals import Marginal
 from fenicsuq.fields.region import Box, Region, bounding_box, fills_its_box, region_digest
@@ -19,11 +19,11 @@ from fenicsuq.notes import Note, remark, warning
 AUTO_TERMS = (8, 16, 32, 64, 128, 256, 512, 1024)
 """For terms="auto", before it is fitted to the spectrum. An eigenproblem for the last takes seconds."""
 
-_AUTO_PRODUCT_TERMS = 8192
+_AUTO_PRODUCT_TERMS = 8192  # a product of one-dimensional modes needs no large eigenproblem
 _SECONDS_PER_TRANSFORM = 4e-9
 
 
-class Expansion(BoundField[Sampler]):
+class Expansion(BoundField[ExpansionSampler]):
     """marginal(sum of sqrt(eigenvalue) eigenfunction(x) xi), with one basis for all levels."""
 
     def __init__(
@@ -61,7 +61,7 @@ class Expansion(BoundField[Sampler]):
         first = min(max(Truncation(share=0.5).count(shares), 4), len(shares) // 8)
         self.terms = tuple(round(count) for count in np.geomspace(first, len(shares), len(self.terms)))
 
-    def _make_basis(self, truncation: Truncation) -> Basis:
+    def _make_basis(self, truncation: Truncation) -> Eigenbasis:
         dim = len(self.box.lower)
         if isinstance(self._region, Box) and (factor := axis_factor(self.covariance, dim)):
             return ProductBasis(factor, self.covariance.lengths(dim), self.box, truncation)
@@ -89,14 +89,16 @@ class Expansion(BoundField[Sampler]):
         summing = summing_seconds(self.basis, sites, self.terms[step], points_per_site)
         return summing + sites * _SECONDS_PER_TRANSFORM
 
-    def sampler(self, sites: Sites, comm: Comm | None = None) -> Sampler:
+    def sampler(self, sites: Sites, comm: Comm | None = None) -> ExpansionSampler:
         cache_key = self.basis.cache_key if isinstance(self.basis, NystromBasis) else None
-        return Sampler(self.basis, sites, self._cell_average, cache_key)
+        return ExpansionSampler(self.basis, sites, self._cell_average, cache_key)
 
-    def passing_sampler(self, sites: Sites) -> Sampler:
-        return Sampler(self.basis, sites, self._cell_average, None)
+    def uncached_sampler(self, sites: Sites) -> ExpansionSampler:
+        return ExpansionSampler(self.basis, sites, self._cell_average, None)
 
-    def draw(self, members: Sequence[tuple[Sampler, int]], batch: Batch, stream: int = 0) -> list[Array]:
+    def draw(
+        self, members: Sequence[tuple[ExpansionSampler, int]], batch: Batch, stream: int = 0
+    ) -> list[Array]:
         values = {
             (sampler, step): self._marginal.transform(sampler.gaussian(batch.xi[:, : self.terms[step]]))
             for sampler, step in dict.fromkeys(members)

@@ -4,15 +4,15 @@ import numpy as np
 
 from fenicsuq.fields.region import (
     Box,
-    Cells,
     MeshLike,
     Region,
-    blur,
+    Submesh,
     bounding_box,
     cell_dimension,
     cell_extents,
     equalised,
     quadrature,
+    round_off,
     sides_of,
     tensor_points,
     volume,
@@ -22,12 +22,12 @@ from fenicsuq.model import Array
 
 def grid_shape(box: Box, lengths: Array, nodes: float) -> np.ndarray:
     """Even counts per axis, of about `nodes` in all. An axis too thin for its share still gets a few."""
-    sides = equalised(sides_of(box) / lengths, blur(box))
+    sides = equalised(sides_of(box) / lengths, round_off(box))
     shape = np.empty(len(sides), dtype=int)
     for done, axis in enumerate(np.argsort(sides)):
         remaining = np.sort(sides)[done:]
         count = sides[axis] * (nodes / remaining.prod()) ** (1 / len(remaining))
-        shape[axis] = max(4, 2 * np.ceil(count / 2 * (1 - blur(box)) - 1e-6))
+        shape[axis] = max(4, 2 * np.ceil(count / 2 * (1 - round_off(box)) - 1e-6))
         nodes /= shape[axis]
     return shape
 
@@ -65,7 +65,7 @@ def _lumped(mesh: MeshLike, box: Box, shape: np.ndarray) -> tuple[Array, Array]:
     bins, moments = [], []
     for order in np.unique(orders):
         for points, weights in quadrature(
-            Cells(mesh.points, mesh.cells[orders == order], mesh.cell_type), order
+            Submesh(mesh.points, mesh.cells[orders == order], mesh.cell_type), order
         ):
             place = np.ravel_multi_index(
                 tuple(((points - box.lower) / spacing).astype(int).T), shape, mode="clip"

@@ -11,15 +11,15 @@ import numpy as np
 
 from fenicsuq.cache import Arrays, cached_arrays, digest
 from fenicsuq.fields.covariance import Covariance, Stationary
-from fenicsuq.fields.kl.basis import Basis, Truncation, falling_order, tie_labels
+from fenicsuq.fields.kl.basis import Eigenbasis, Truncation, falling_order, tie_labels
 from fenicsuq.fields.kl.nodes import box_nodes, grid_shape, region_nodes
 from fenicsuq.fields.region import (
     Box,
     Region,
-    blur,
     bounding_box,
     holds,
     region_digest,
+    round_off,
     sides_of,
     tensor_points,
 )
@@ -31,12 +31,12 @@ _METHOD = "nystrom 1"
 _CACHE_LAYOUT = 2
 """A change to the cached arrays alone needs a new number here, which no user notices."""
 
-_FIRST_NODES = 400
+_FIRST_NODES = 400  # for each parity, doubled until they suffice
 _CHECK_POINTS = 911  # few of which fall on a node
-_LARGEST_MATRIX = 6000
-_LARGEST_QUICK_MATRIX = 1600
-_ROUND_OFF = 1e-13
-_SHARE_GAP = 0.004
+_LARGEST_MATRIX = 6000  # its eigenproblem takes minutes
+_LARGEST_QUICK_MATRIX = 1600  # its eigenproblem takes seconds
+_EIGENVALUE_FLOOR = 1e-13  # of the largest; those below are round-off
+_SHARE_GAP = 0.004  # of the variance that may be lacking between the nodes
 
 
 def term_limit(covariance: Covariance, region: Region) -> int:
@@ -53,7 +53,7 @@ def _mirror_count(covariance: Covariance, region: Region) -> int:
     return 2 ** len(region.lower) if isinstance(region, Box) and isinstance(covariance, Stationary) else 1
 
 
-class NystromBasis(Basis):
+class NystromBasis(Eigenbasis):
     def __init__(self, covariance: Covariance, region: Region, truncation: Truncation):
         self._covariance, self._region = covariance, region
         kernel = covariance.identity(bounding_box(region))
@@ -180,10 +180,10 @@ def _solve(covariance: Covariance, region: Region, count: int, truncation: Trunc
     """Terms whose eigenvalue is negative or lost in round-off are zero, but keep their inputs."""
     nodes, weights = _nodes(covariance, region, count)
     eigenvalues, vectors = _eigenpairs(covariance, nodes, weights)
-    significant = np.abs(eigenvalues) > _ROUND_OFF * eigenvalues.max()
+    significant = np.abs(eigenvalues) > _EIGENVALUE_FLOOR * eigenvalues.max()
     eigenvalues = np.where(significant, eigenvalues, 0.0)
     total = eigenvalues[eigenvalues > 0].sum()
-    uncertainty = blur(bounding_box(region))
+    uncertainty = round_off(bounding_box(region))
     order = falling_order(eigenvalues.ravel(), uncertainty)
     order = order[: truncation.count(np.maximum(eigenvalues.flat[order], 0) / total)]
     parities, ranks = np.divmod(order, eigenvalues.shape[1])
@@ -203,13 +203,13 @@ def _solve(covariance: Covariance, region: Region, count: int, truncation: Trunc
     }
 
 
-def fix_rotations(eigenvalues: Array, vectors: Array, count: int, blur: float) -> None:
+def fix_rotations(eigenvalues: Array, vectors: Array, count: int, round_off: float) -> None:
     """Make the first `count` eigenvectors the same with every LAPACK.
 
     Their signs are free, and so is a rotation among those of equal eigenvalue. Both are fixed by
     Gram-Schmidt on the projections of some positive, irregular probe vectors.
     """
-    labels = tie_labels(eigenvalues, blur)
+    labels = tie_labels(eigenvalues, round_off)
     squares = np.arange(1, vectors.shape[1] + 1)[:, None] ** 2
     for label in np.unique(labels[:count]):
         tied = np.flatnonzero(labels == label)

@@ -10,18 +10,18 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from fenicsuq.fields.kl.basis import Basis
+from fenicsuq.fields.kl.basis import Eigenbasis
 from fenicsuq.model import Array
 
-_NODES_PER_HALF_WAVE = 6
+_NODES_PER_HALF_WAVE = 6  # with the stencil, gives the accuracy above
 _STENCIL = 8
-_POINTS_AT_A_TIME = 2048
+_POINTS_PER_BLOCK = 2048  # stay in the processor's cache
 
 
 class Arm:
     """The terms whose highest rank is on `axis`. `ranks` is (terms, dim) and `points` is (n, dim)."""
 
-    def __init__(self, axes: Sequence[Basis], ranks: np.ndarray, axis: int, points: Array):
+    def __init__(self, axes: Sequence[Eigenbasis], ranks: np.ndarray, axis: int, points: Array):
         self._axes, self._axis, self._points = axes, axis, points
         self._terms = np.flatnonzero(ranks.argmax(axis=1) == axis)
         self._ranks = ranks[self._terms, axis]
@@ -33,8 +33,8 @@ class Arm:
         places = (x - x.min()) / spacing
         line = x.min() + spacing * (np.arange(int(places.max()) + _STENCIL) - _STENCIL // 2 + 1)
         self._modes = axes[axis].modes(line[:, None], highest)
-        starts = range(0, len(points), _POINTS_AT_A_TIME)
-        blocks = (slice(start, start + _POINTS_AT_A_TIME) for start in starts)
+        starts = range(0, len(points), _POINTS_PER_BLOCK)
+        blocks = (slice(start, start + _POINTS_PER_BLOCK) for start in starts)
         self._blocks = [(block, _interpolation(places[block], len(line))) for block in blocks]
 
     def add(self, xi: Array, values: Array) -> None:

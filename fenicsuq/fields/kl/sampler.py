@@ -7,12 +7,12 @@ import numpy as np
 
 from fenicsuq.cache import cached_array
 from fenicsuq.fields.field import Sites
-from fenicsuq.fields.kl.basis import KEPT_ENTRIES, SECONDS_PER_PRODUCT, Basis
+from fenicsuq.fields.kl.basis import KEPT_ENTRIES, SECONDS_PER_PRODUCT, Eigenbasis
 from fenicsuq.fields.region import quadrature
 from fenicsuq.model import Array
 
 
-def summing_seconds(basis: Basis, sites: int, terms: int, points_per_site: int) -> float:
+def summing_seconds(basis: Eigenbasis, sites: int, terms: int, points_per_site: int) -> float:
     fits = sites * terms <= KEPT_ENTRIES
     return sites * terms * SECONDS_PER_PRODUCT if fits else basis.summation_seconds(sites * points_per_site)
 
@@ -27,14 +27,14 @@ def averaging_points(sites: Sites, per_axis: int) -> tuple[Array, Array]:
     return points, weights / weights.sum(axis=1, keepdims=True)
 
 
-class Sampler:
+class ExpansionSampler:
     """Keeps the modes at its sites, as many as have been asked for, if they fit.
 
     A site that is a cell takes the mean over `per_axis` Gauss points on each axis. With a `cache_key`
     the modes are cached on disk.
     """
 
-    def __init__(self, basis: Basis, sites: Sites, per_axis: int, cache_key: str | None):
+    def __init__(self, basis: Eigenbasis, sites: Sites, per_axis: int, cache_key: str | None):
         self._basis, self._cache_key = basis, cache_key
         self._points, self._weights = averaging_points(sites, per_axis)
         self._modes = np.empty((0, len(sites.points)))

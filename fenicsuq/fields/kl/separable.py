@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from fenicsuq.fields.covariance import Covariance, Stationary
-from fenicsuq.fields.kl.basis import MAX_TERMS, Basis, Truncation, falling_order
+from fenicsuq.fields.kl.basis import MAX_TERMS, Eigenbasis, Truncation, falling_order
 from fenicsuq.fields.kl.nystrom import NystromBasis
-from fenicsuq.fields.region import Box, blur, volume
+from fenicsuq.fields.region import Box, round_off, volume
 from fenicsuq.model import Array
 
-type Factor = Callable[[float, Box, int], Basis]
+type Factor = Callable[[float, Box, int], Eigenbasis]
 """(length, interval, terms) -> the basis along one axis, of at most that many terms."""
 
 _LONGEST_ARM = 2000
@@ -26,12 +26,12 @@ def axis_factor(covariance: Covariance, dim: int) -> Factor | None:
     return ExponentialBasis if covariance.smoothness == 0.5 and (dim == 1 or covariance.norm == 1) else None
 
 
-def _squared_exponential_factor(length: float, interval: Box, terms: int) -> Basis:
+def _squared_exponential_factor(length: float, interval: Box, terms: int) -> Eigenbasis:
     above_round_off = 20 + int(3 * volume(interval) / length)
     return NystromBasis(Stationary(length, np.inf), interval, Truncation(min(terms, above_round_off)))
 
 
-class ExponentialBasis(Basis):
+class ExponentialBasis(Eigenbasis):
     """The eigenpairs of exp(-|x - y| / length) on an interval (Ghanem and Spanos 1991, section 2.3.3)."""
 
     method = "analytic 1"
@@ -58,14 +58,14 @@ class ExponentialBasis(Basis):
         return self._amplitudes[:terms, None] * np.sin(angles)
 
 
-class ProductBasis(Basis):
+class ProductBasis(Eigenbasis):
     def __init__(self, factor: Factor, lengths: Array, box: Box, truncation: Truncation):
         self.total_variance, self._box, self._lengths = volume(box), box, lengths
         intervals = [Box(low, high) for low, high in zip(box.lower, box.upper, strict=True)]
         tried = truncation.terms or 256
         while True:
             self._axes = [factor(lengths[axis], interval, tried) for axis, interval in enumerate(intervals)]
-            eigenvalues, ranks = _largest_products([a.eigenvalues for a in self._axes], tried, blur(box))
+            eigenvalues, ranks = _largest_products([a.eigenvalues for a in self._axes], tried, round_off(box))
             terms = truncation.count(eigenvalues / self.total_variance)
             if terms <= tried:
                 break
@@ -118,7 +118,7 @@ class ProductBasis(Basis):
         return by_arms if self._has_short_arms else super().summation_seconds(points)
 
 
-def _largest_products(factors: list[Array], count: int, blur: float) -> tuple[Array, np.ndarray]:
+def _largest_products(factors: list[Array], count: int, round_off: float) -> tuple[Array, np.ndarray]:
     """The `count` largest products of one entry from each falling list, and those entries' ranks."""
     products, ranks = np.ones(1), np.zeros((1, 0), dtype=int)
     for factor in factors:
@@ -127,6 +127,6 @@ def _largest_products(factors: list[Array], count: int, blur: float) -> tuple[Ar
         old = np.repeat(np.arange(len(products)), partners)
         new = np.arange(len(old)) - np.repeat(np.cumsum(partners) - partners, partners)
         candidates = products[old] * factor[new]
-        best = falling_order(candidates, blur)[:count]
+        best = falling_order(candidates, round_off)[:count]
         products, ranks = candidates[best], np.column_stack([ranks[old[best]], new[best]])
     return products, ranks

@@ -21,7 +21,7 @@ _DESCRIPTOR = re.compile(r' *"?(?:GROUP|HEADING|UNIT|TYPE|DATA)\b')
 
 
 @dataclass
-class _Group:
+class _AgsGroup:
     name: str
     line: int
     headings: list[str] = field(default_factory=list)
@@ -81,20 +81,20 @@ def _cells(line: str, delimiter: str) -> list[str]:
         return [line]
 
 
-def _version_4(text: str, delimiter: str) -> Iterator[_Group]:
+def _version_4(text: str, delimiter: str) -> Iterator[_AgsGroup]:
     lines: list[tuple[int, str]] = []
     for number, line in enumerate(text.split("\n"), start=1):
         if lines and lines[-1][1].count('"') % 2 and not _DESCRIPTOR.match(line):  # a break within a cell
             lines[-1] = lines[-1][0], f"{lines[-1][1]} {line}"
         elif line.strip(f' "{delimiter}'):
             lines.append((number, line))
-    group = _Group("", 0)
+    group = _AgsGroup("", 0)
     for number, line in lines:
         first, *cells = _cells(line, delimiter)
         descriptor = first.upper()
         if descriptor == "GROUP" or (descriptor == "HEADING" and group.headings):
             yield group
-            group = _Group("".join(cells[:1])[:4], number)
+            group = _AgsGroup("".join(cells[:1])[:4], number)
         if descriptor == "HEADING":
             group.headings = list(filter(None, cells))
         elif descriptor == "UNIT":
@@ -106,16 +106,16 @@ def _version_4(text: str, delimiter: str) -> Iterator[_Group]:
     yield group
 
 
-def _version_3(text: str, delimiter: str) -> Iterator[_Group]:
+def _version_3(text: str, delimiter: str) -> Iterator[_AgsGroup]:
     """Headings and units may run over several lines, and <CONT> continues the cells of a row."""
-    group = _Group("", 0)
+    group = _AgsGroup("", 0)
     for number, line in enumerate(text.split("\n"), start=1):
         if not any(cells := _cells(line, delimiter)) and not group.units:
             continue
         own = cells[: len(cells) - line.rstrip().endswith(delimiter)]
         if line.lstrip(' "').startswith("**"):
             yield group
-            group = _Group(cells[0].lstrip("*?"), number)
+            group = _AgsGroup(cells[0].lstrip("*?"), number)
         elif line.lstrip(' "').startswith("*") and not group.rows:
             group.headings += [cell.lstrip("*?") for cell in cells if cell]
         elif cells[:1] == ["<UNITS>"]:
@@ -130,7 +130,7 @@ def _version_3(text: str, delimiter: str) -> Iterator[_Group]:
     yield group
 
 
-def _joined(path: str, group: _Group, groups: list[_Group]) -> NamedTable:
+def _joined(path: str, group: _AgsGroup, groups: list[_AgsGroup]) -> NamedTable:
     site = "HOLE" if "HOLE_ID" in group.headings else "LOCA"
     names, by_hole = group.names(), defaultdict(list)
     for other in groups:

@@ -8,9 +8,9 @@ from functools import lru_cache
 
 type Cell = str | float
 
-BRACKETS = r"\s*(?:\([^)]*\)|\[[^\]]*\])"
+BRACKETED = r"\s*(?:\([^)]*\)|\[[^\]]*\])"
 
-_UNIT_SUFFIX = re.compile(rf"{BRACKETS}|(?: in | ?[/,] ?| )(?:[kcm]?m|ft|[kmg]?pa)$")
+_UNIT_SUFFIX = re.compile(rf"{BRACKETED}|(?: in | ?[/,] ?| )(?:[kcm]?m|ft|[kmg]?pa)$")
 _PRIMES = str.maketrans(dict.fromkeys("\u2032\u2019\u2018\u00b4\u02b9`", "'"))
 _EMPTY = re.compile(r"(?i)|[-\u2013\u2014?.*/]+|#?n/?a|n[./]?[adrt]\.?|nan|null|none|missing|\\N")
 _DITTO = re.compile(r"(?i)-? ?(?:[\"\u3003\u201c\u201d\u201e\u2033]|''|,,|do\.?|ditto|idem|as above) ?-?")

@@ -14,9 +14,9 @@ JITTER = 1e-9
 """A share of the variance that is always independent, against round-off."""
 
 _SHORTEST, _LONGEST = 0.1, 20.0  # lengths over the closest spacing, and over the extent, of the points
-_SMOOTHNESSES = (0.2, 5.0)
+_SMOOTHNESSES = (0.2, 5.0)  # data can hardly tell those beyond apart
 _VARIANCES = (1e-4, 1e4)  # over that of the data
-_LARGEST_NUGGET = 0.999
+_LARGEST_NUGGET = 0.999  # at 1 the lengths would have no effect
 
 
 @dataclass(frozen=True, eq=False)

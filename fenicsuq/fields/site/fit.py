@@ -70,7 +70,7 @@ class LeaveOneOut:
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class FittedModel:
     data: Data
     is_logarithmic: bool
     covariance: BuiltInKernel
@@ -104,7 +104,7 @@ def _plane(level: float, centre: Array, gradient: Array, points: Array) -> Array
     return level + (points - centre) @ gradient
 
 
-class FieldFit(Handle[Findings]):
+class FieldFit(Handle[FittedModel]):
     """A field that was fitted to observations. Print it to read it.
 
     For a lognormal field, the numbers are those of the natural logarithm of the values.
@@ -125,7 +125,7 @@ class FieldFit(Handle[Findings]):
         notes: what the data cannot tell, and where the fit is in doubt.
     """
 
-    def __init__(self, found: Findings, /):
+    def __init__(self, found: FittedModel, /):
         super().__init__(found)
         self.mean, self.centre, self.slopes = found.mean, found.centre.copy(), dict(found.slopes)
         self.variance, self.lengths, self.nugget = found.variance, found.lengths, found.nugget

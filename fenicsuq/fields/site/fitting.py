@@ -19,14 +19,14 @@ from fenicsuq.fields.covariance import (
 from fenicsuq.fields.marginals import Gaussian, LogNormal
 from fenicsuq.fields.observations import Data, Observations
 from fenicsuq.fields.site.family import Family
-from fenicsuq.fields.site.fit import FieldFit, Findings, Fitted, LeaveOneOut
+from fenicsuq.fields.site.fit import FieldFit, Fitted, FittedModel, LeaveOneOut
 from fenicsuq.fields.site.likelihood import MOST_EXACT, Likelihood, best_of, profile_end
 from fenicsuq.fields.site.variogram import Classes, Variogram
 from fenicsuq.handle import behind
 from fenicsuq.model import Array
 from fenicsuq.notes import Note, warning
 
-_SPARE_OBSERVATIONS = 3
+_SPARE_OBSERVATIONS = 3  # beyond the parameters, or there is no residual to judge by
 _NOTABLE_RATIO = 10  # of the ends of a length's interval
 
 
@@ -79,14 +79,14 @@ def fit_field(
     ):
         raise InputError(f"trend must be one or more numbers of axes, from 0 to {dim - 1}, not {trend!r}")
 
-    problem = _Problem(data, marginal is LogNormal, [int(axis) for axis in axes], turned_axes(angles))
+    problem = _Fitter(data, marginal is LogNormal, [int(axis) for axis in axes], turned_axes(angles))
     family = Family(kernel, problem.points, dim if anisotropic else 1, bool(nugget), smoothness)
     problem.require_to_tell(family)
     found = (problem.by_likelihood if method == "likelihood" else problem.by_variogram)(family)
     return FieldFit(problem.findings(family, *found, angles))
 
 
-class _Problem:
+class _Fitter:
     """The values on their Gaussian scale, centred and in units of their spread about a plain trend."""
 
     def __init__(self, data: Data, is_logarithmic: bool, trend: list[int], axes: Array | None):
@@ -169,7 +169,7 @@ class _Problem:
         ends = refits[np.argsort(refits, axis=0)[[len(refits) // 40, -1 - len(refits) // 40]].T]
         return best, ends
 
-    def findings(self, family: Family, best: Array, ends: Array, angles: tuple[float, ...]) -> Findings:
+    def findings(self, family: Family, best: Array, ends: Array, angles: tuple[float, ...]) -> FittedModel:
         limits = np.einsum("psp->ps", ends)
         limits = np.column_stack([np.minimum(limits[:, 0], best), np.maximum(limits[:, 1], best)])
         is_open = np.abs(limits - family.bounds) < 1e-3
@@ -193,7 +193,7 @@ class _Problem:
         classes, square = Classes(family, self._noise_variances, family.lengths(best)), self._unit**2
         measured = classes.semivariances(self._residuals[:, None])[:, 0]
         log_likelihood, check = self._check(family, best)
-        found = Findings(
+        found = FittedModel(
             self._data,
             self._is_logarithmic,
             family.stated(best, angles, nugget.value if nugget.value > 1e-6 else 0.0),
@@ -253,7 +253,7 @@ class _Problem:
         )
 
 
-def _doubts(found: Findings) -> Iterator[Note]:
+def _doubts(found: FittedModel) -> Iterator[Note]:
     for axis, length in enumerate(found.lengths):
         name = f"the length along axis {axis}" if len(found.lengths) > 1 else "the correlation length"
         if not length.low and math.isinf(length.high):

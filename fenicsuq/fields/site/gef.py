@@ -29,7 +29,7 @@ _QUANTITIES = {
 }
 _PREDRILLED = 13
 """The number of the MEASUREMENTVAR that gives the depth to which the hole was dug."""
-_GEOGRAPHIC = (4258, 4326)
+_GEOGRAPHIC = (4258, 4326)  # the EPSG codes of ETRS89 and WGS 84, in degrees
 
 
 def is_gef(text: str) -> bool:

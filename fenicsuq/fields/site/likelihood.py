@@ -15,10 +15,10 @@ from fenicsuq.fields.site.family import Family
 from fenicsuq.model import Array
 
 NORMAL_95 = 1.959964
-MOST_EXACT = 600
-_NEIGHBOURS = 20
+MOST_EXACT = 600  # observations; above that, hundreds of factorisations are too slow
+_NEIGHBOURS = 20  # screen off nearly all the others
 _MOST_PROFILE_STEPS = 10
-_FAILED = 1e12
+_FAILED = 1e12  # a deviance that no optimum has; the optimiser needs it finite
 
 
 class Trend(NamedTuple):
@@ -121,8 +121,8 @@ def profile_end(
     distance = min(abs(room), 0.03 * np.ptp(bounds[entry]))
     for _ in range(_MOST_PROFILE_STEPS if room else 0):
         # The other entries move along with it, about in proportion.
-        guide = outer or inner
-        vector = np.clip(best + (guide[2] - best) * distance / (guide[0] or np.inf), *bounds.T)
+        nearest = outer or inner
+        vector = np.clip(best + (nearest[2] - best) * distance / (nearest[0] or np.inf), *bounds.T)
         vector[entry] = (
             bounds[entry, side] if distance == abs(room) else best[entry] + np.sign(room) * distance
         )

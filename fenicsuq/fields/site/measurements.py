@@ -28,8 +28,8 @@ _SUMMARY = re.compile(
 _BOUND = re.compile(r"\s*([<>\u2264\u2265])=?(.*)")
 _STOPPED_BLOW_COUNT = re.compile(r"(\d+) ?(?:\+|(?:/|for) ?[\d.]+ ?(?:mm|cm|in|\")?)")
 _NINES = re.compile(r"-?9{3,}(?:\.9+)?")
-_VOIDS = (-999.25, -32768.0)
-_LEAST_HUGE_VOID = 1e30
+_VOIDS = (-999.25, -32768.0)  # of well logs, and of 16-bit grids
+_LEAST_HUGE_VOID = 1e30  # as Surfer's 1.70141e38
 
 
 class Measurement(NamedTuple):

@@ -8,12 +8,12 @@ from itertools import islice
 from typing import NamedTuple
 
 from fenicsuq.errors import InputError, require_choice
-from fenicsuq.fields.site.cells import BRACKETS, Cell, is_numeric, readings
+from fenicsuq.fields.site.cells import BRACKETED, Cell, is_numeric, readings
 
 DELIMITERS = (";", "\t", ",", "|", " ")
 
-_SPACED_CELL = re.compile(rf'"(?:[^"\s][^"]*)?"|(?:[<>]=? *)?[^\s(\[]+(?:{BRACKETS})*|\S+')
-_MOST_SPLITTINGS = 32
+_SPACED_CELL = re.compile(rf'"(?:[^"\s][^"]*)?"|(?:[<>]=? *)?[^\s(\[]+(?:{BRACKETED})*|\S+')
+_MOST_SPLITTINGS = 32  # each doubtful quote doubles them
 
 
 class Row(NamedTuple):

@@ -15,7 +15,7 @@ from fenicsuq.model import Array
 
 _CLASSES = 15
 _COSINE_OF_A_DIRECTION = np.cos(np.radians(22.5))
-_SIMULATIONS = 200
+_SIMULATIONS = 200  # five lie beyond each end of a 95 % interval
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,7 @@
 """The Matérn field of a stochastic PDE, on a region."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,34 +10,39 @@ from fenicsuq.cache import digest
 from fenicsuq.errors import InputError
 from fenicsuq.fields.covariance import Covariance, Stationary, matern_correlation
 from fenicsuq.fields.member import Setting
-from fenicsuq.fields.region import Box, blur, equalised, sides_of
+from fenicsuq.fields.region import Box, equalised, round_off, sides_of
 from fenicsuq.fields.spde.cosine import CosineTransform, cosine_gains
-from fenicsuq.fields.spde.equation import Equation, Solve
+from fenicsuq.fields.spde.equation import Equation, Method, Solve
 from fenicsuq.fields.spde.grid import Grid, common_refinement, padding
 from fenicsuq.fields.spde.noise import draw_noise, draw_planes, leading_modes, restrict
 from fenicsuq.fields.spde.on_grids import GridSampler, OnGrids
 from fenicsuq.fields.spde.spread import SpreadTransform
-from fenicsuq.handle import behind
 from fenicsuq.model import Array, Batch, Comm
 from fenicsuq.notes import Note, warning
-
-if TYPE_CHECKING:
-    from fenicsuq.fields.spde_field import SPDEField
 
 _METHOD = "spde 1"
 """A change to the values needs a new number here, which makes users' stored runs refuse to resume."""
 
-_PROBES_PER_AXIS = 17
-_NOTABLE_WALL_EFFECT = 0.05
+_PROBES_PER_AXIS = 17  # at which the local functions are bounded and fingerprinted
+_NOTABLE_WALL_EFFECT = 0.05  # well above what the default padding leaves
 
 
 class BoundSPDE(OnGrids):
-    def __init__(self, field: "SPDEField", setting: Setting):
-        super().__init__(setting, field.grid)
-        self.field, self._restore = field, setting.restore
+    """`local` holds the user's local_length and local_variance by those names, as far as they are given."""
+
+    def __init__(
+        self,
+        setting: Setting,
+        grid: Sequence[int] | None,
+        modes: int,
+        method: Method | None,
+        local: Mapping[str, Callable[[Array], Array]],
+    ):
+        super().__init__(setting, grid)
+        self._functions, self._restore = local, setting.restore
         self._spread: WeakKeyDictionary[GridSampler, SpreadTransform] = WeakKeyDictionary()
         dim = len(self.inner.lower)
-        if dim == 1 or (field.grid and len(field.grid) != dim):
+        if dim == 1 or (grid and len(grid) != dim):
             raise InputError(
                 "an SPDEField needs a 2D or 3D region, and a grid= of that dimension if any; an axis of "
                 "infinite length does not count, and a CirculantField also serves in 1D"
@@ -46,34 +50,35 @@ class BoundSPDE(OnGrids):
         assert isinstance(setting.covariance, Stationary)
         self.covariance = self._stationary = setting.covariance
         self.equation = Equation(self._stationary.lengths(dim), self._stationary.smoothness, self._stretch)
-        self.method = behind(field.solver) if field.solver else CosineTransform()
+        self.method = method or CosineTransform()
         self.method.check(self.equation)
-        self.has_exact_covariance = not field.local_length
-        if field.local_length or field.local_variance:
+        self.has_exact_covariance = "local_length" not in local
+        if local:
             self.covariance = _LocalMatern(self._stationary, self._stretch, self._variance)
 
         probes = Grid(self.inner, (_PROBES_PER_AXIS,) * dim).centres()
         stretches = self._stretch(probes)
         self._probed = np.array([stretches, self._variance(probes)], np.float32)
         self._longest = stretches.max() * self.equation.lengths
-        kernels = [k for k in (self._stationary, *setting.peers) if isinstance(k, Stationary)]
+        kernels = [k for k in (self._stationary, *setting.correlated_kernels) if isinstance(k, Stationary)]
         margins = [padding(kernel.smoothness) * (stretches.max() * kernel.lengths(dim)) for kernel in kernels]
         shortest = stretches.min() * np.min([kernel.lengths(dim) for kernel in kernels], axis=0)
         self._lay_out(setting, shortest, np.max(margins, axis=0))
 
         # Fields of one noise must agree on which waves lead.
-        leader = kernels[min(1, len(kernels) - 1)]
-        kappa = replace(self.equation, lengths=leader.lengths(dim), smoothness=leader.smoothness).kappa
+        reference = kernels[min(1, len(kernels) - 1)]
+        kappa = replace(self.equation, lengths=reference.lengths(dim), smoothness=reference.smoothness).kappa
         sides, own = (
-            equalised(sides_of(self.grid.box) * k, blur(self.inner)) for k in (kappa, self.equation.kappa)
+            equalised(sides_of(self.grid.box) * k, round_off(self.inner))
+            for k in (kappa, self.equation.kappa)
         )
-        self._leading = leading_modes(sides, field.modes)[0]
+        self._leading = leading_modes(sides, modes)[0]
         spectrum = (1 + np.pi**2 * ((self._leading / own) ** 2).sum(axis=1)) ** (-2 * self.equation.power)
         self.shares = self.equation.amplitude**2 / own.prod() * spectrum
 
     def _local(self, name: str, points: Array, default: float) -> Array:
         """One of the user's functions. The padding takes its values from the region's bounding box."""
-        function = getattr(self.field, name)
+        function = self._functions.get(name)
         inside = self._restore(np.clip(points, self.inner.lower, self.inner.upper))
         values = default if function is None else function(inside)
         if np.shape(values) not in ((), (len(points),)) or not np.all(np.isfinite(values) & (values > 0)):
@@ -90,7 +95,7 @@ class BoundSPDE(OnGrids):
         return self._local("local_variance", points, 1.0)
 
     def local_std(self, points: Array) -> Array | None:
-        return np.sqrt(self._variance(points)) if self.field.local_variance else None
+        return np.sqrt(self._variance(points)) if "local_variance" in self._functions else None
 
     def noise(self, grid: Grid, batch: Batch, rows: range, stream: int) -> Array:
         return draw_noise(grid.shape, self._leading, batch, rows, stream)
@@ -150,13 +155,8 @@ class BoundSPDE(OnGrids):
         return (warning("wall-effect", sentence, percent=100 * excess),)
 
     def fingerprint(self) -> str:
-        # In single precision, since the last digits of a mean cell size differ between machines.
-        box = self.grid.box
-        placing = np.array(
-            [sides_of(box), np.subtract(self.inner.lower, box.lower), self.spacing], np.float32
-        )
-        law = self._stationary.identity(box), self._probed, self._marginal.identity()
-        return digest(_METHOD, law, self.grid.shape, placing, len(self._leading), self.method.error)
+        law = self._stationary.identity(self.grid.box), self._probed, self._marginal.identity()
+        return digest(_METHOD, law, self.grid.shape, self._placing(), len(self._leading), self.method.error)
 
 
 @dataclass(frozen=True, eq=False)

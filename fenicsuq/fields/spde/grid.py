@@ -7,11 +7,11 @@ import numpy as np
 
 from fenicsuq.errors import InputError
 from fenicsuq.fields.covariance import matern_correlation
-from fenicsuq.fields.region import Box, blur, sides_of, tensor_points
+from fenicsuq.fields.region import Box, round_off, sides_of, tensor_points
 from fenicsuq.model import Array
 
-MAX_CELLS = 2**28
-_WALL_EFFECT = 0.01
+MAX_CELLS = 2**28  # 2 GB for one sample
+_WALL_EFFECT = 0.01  # the share that the walls may add to the variance
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Grid:
 
     def locate(self, points: Array) -> np.ndarray:
         """The number of the cell that holds each point."""
-        slack = 1e-9 + blur(self.box) * np.array(self.shape)
+        slack = 1e-9 + round_off(self.box) * np.array(self.shape)
         place = ((points - self.box.lower) / self.spacing + slack).astype(int)
         return np.ravel_multi_index(tuple(place.T), self.shape, mode="clip")
 
@@ -77,7 +77,9 @@ def _friendly_count(least: float) -> int:
 
 
 def grid_on(box: Box, spacing: Array) -> Grid:
-    return Grid(box, tuple(_friendly_count(count) for count in (1 - blur(box)) * sides_of(box) / spacing))
+    return Grid(
+        box, tuple(_friendly_count(count) for count in (1 - round_off(box)) * sides_of(box) / spacing)
+    )
 
 
 def padding(smoothness: float) -> float:
@@ -88,7 +90,7 @@ def padding(smoothness: float) -> float:
 
 def padded_grid(inner: Box, margin: Array, spacing: Array) -> Grid:
     """A grid of just this spacing, with a corner on that of `inner`, so that it matches a uniform mesh."""
-    covering = np.ceil((1 - blur(inner)) * sides_of(inner) / spacing - 1e-6)
+    covering = np.ceil((1 - round_off(inner)) * sides_of(inner) / spacing - 1e-6)
     padded = np.ceil(margin / spacing)
     needed = covering + 2 * padded
     shape = np.array([_friendly_count(count) for count in needed])

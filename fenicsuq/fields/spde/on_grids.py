@@ -31,14 +31,14 @@ from fenicsuq.model import Array, Batch, Comm
 _CELLS_PER_LENGTH = 8
 """The resolution where no mesh suggests one."""
 
-_CELLS_PER_OBSERVATION = 16
-_CELLS_AT_A_TIME = 2**17
+_CELLS_PER_OBSERVATION = 16  # so that few observations share a cell
+_NOISE_CELLS_AT_A_TIME = 2**17  # stay in the processor's cache
 _SECONDS_PER_NOISE_CELL = 8e-9
-_SECONDS_PER_SITE = 1e-8
+_SECONDS_PER_PROJECTED_SITE = 1e-8
 _SECONDS_PER_GENERATOR = 3e-5
 
 
-class Share(NamedTuple):
+class NoiseComponent(NamedTuple):
     """One of the independent noises whose sum a field filters. Correlated fields have some in common."""
 
     weight: float
@@ -84,6 +84,11 @@ class OnGrids(BoundField["GridSampler"]):
         self._region_cells = (
             volume(region) / self.spacing.prod() if isinstance(region, Box) else len(region.cells)
         )
+
+    def _placing(self) -> Array:
+        """For fingerprints. In single precision, since a mean cell size differs between machines."""
+        box = self.grid.box
+        return np.array([sides_of(box), np.subtract(self.inner.lower, box.lower), self.spacing], np.float32)
 
     @abstractmethod
     def noise(self, grid: Grid, batch: Batch, rows: range, stream: int) -> Array:
@@ -131,7 +136,7 @@ class OnGrids(BoundField["GridSampler"]):
     def cost(self, sites: int, step: int = 0) -> float:
         cells = sites * self.grid.size / self._region_cells
         drawing = _SECONDS_PER_GENERATOR + cells * _SECONDS_PER_NOISE_CELL
-        return drawing + self.solving_seconds(cells) + sites * _SECONDS_PER_SITE
+        return drawing + self.solving_seconds(cells) + sites * _SECONDS_PER_PROJECTED_SITE
 
     def law(self, sites: Sites, place: int = 0) -> Law:
         return Law(self._marginal, np.zeros(len(sites.points)), self.covariance.variances(sites.points))
@@ -143,20 +148,20 @@ class OnGrids(BoundField["GridSampler"]):
         self, members: Sequence[tuple["GridSampler", int]], batch: Batch, stream: int = 0
     ) -> list[Array]:
         values = {sampler: np.empty((len(batch.xi), len(sampler.sites.points))) for sampler, _ in members}
-        for rows, sampler, fields in self.on_grids(list(values), [Share(1.0, batch, stream)]):
+        for rows, sampler, fields in self.on_grids(list(values), [NoiseComponent(1.0, batch, stream)]):
             values[sampler][rows] = sampler.project(fields)
         for gaussian in values.values():
             self._marginal.transform(gaussian)
         return [values[sampler] for sampler, _ in members]
 
     def on_grids(
-        self, samplers: Sequence["GridSampler"], shares: Sequence[Share]
+        self, samplers: Sequence["GridSampler"], shares: Sequence[NoiseComponent]
     ) -> Iterator[tuple[slice, "GridSampler", Array]]:
         """Some rows at a time, the fields (rows, *grid.shape) for each sampler of a coupled group."""
         samplers = sorted(samplers, key=lambda sampler: sampler.grid.size)
         finest = common_refinement([sampler.grid for sampler in samplers])
         finest.require_room()
-        samples, chunk = len(shares[0].batch.xi), max(1, _CELLS_AT_A_TIME // finest.size)
+        samples, chunk = len(shares[0].batch.xi), max(1, _NOISE_CELLS_AT_A_TIME // finest.size)
         for start in range(0, samples, chunk):
             rows, fields = range(start, min(start + chunk, samples)), None
             noises = ((share.weight, self.noise(finest, share.batch, rows, share.stream)) for share in shares)

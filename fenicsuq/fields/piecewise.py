@@ -7,11 +7,11 @@ import numpy as np
 from fenicsuq.jit import cached_jit
 from fenicsuq.model import Array
 
-_DEGREE = 5
-_PIECES = (256, 1024, 4096)
+_PIECE_DEGREE = 5  # reaches round-off on a few hundred pieces of a smooth function
+_PIECES = (256, 1024, 4096)  # tried in turn, since fewer stay in the processor's cache
 
 
-class Table:
+class PiecewisePolynomial:
     """`exact` between `low` and `high`, to `rtol` times its size plus `atol`.
 
     Arguments outside that range, or on a piece that fails the check (a jump, a kink), go to `exact`.
@@ -21,7 +21,7 @@ class Table:
         self, exact: Callable[[Array], Array], low: float, high: float, *, rtol: float = 0, atol: float = 0
     ):
         self._exact, self._low = exact, low
-        nodes = (1 + np.polynomial.chebyshev.chebpts1(_DEGREE + 1)) / 2
+        nodes = (1 + np.polynomial.chebyshev.chebpts1(_PIECE_DEGREE + 1)) / 2
         checks = np.array([0.0, 0.5, 1.0])  # where the error of Chebyshev interpolation peaks
         for pieces in _PIECES:
             self._pieces_per_unit = pieces / (high - low)
@@ -66,8 +66,8 @@ def _evaluate(
         if 0 <= place < pieces:
             piece = np.uint32(place)
             t = place - piece
-            value = coefficients[piece, _DEGREE]
-            for power in range(_DEGREE - 1, -1, -1):
+            value = coefficients[piece, _PIECE_DEGREE]
+            for power in range(_PIECE_DEGREE - 1, -1, -1):
                 value = value * t + coefficients[piece, power]
             if not np.isnan(value):
                 values[i] = value

@@ -15,7 +15,7 @@ from fenicsuq.fields.marginals import Marginal
 from fenicsuq.fields.member import Member
 from fenicsuq.fields.observations import Data
 from fenicsuq.fields.places import lie_in, text_of
-from fenicsuq.fields.region import Box, Region, blur, bounding_box, sides_of, whole_of
+from fenicsuq.fields.region import Box, Region, bounding_box, round_off, sides_of, whole_of
 from fenicsuq.fields.varying import MarginalOnRegion
 from fenicsuq.model import Array
 from fenicsuq.notes import Note, remark, warning
@@ -26,14 +26,14 @@ _OUT_OF_REACH = 1e-3
 FAR_OUT = 5.0
 """In standard deviations from the median: where a marginal's values all but never lie."""
 
-_WIDEST_NORMAL = 12.0
-_NOISE_WIDTHS = 9.0
-_QUADRATURE_NODES = 257
-_LEAST_PRECISION = 1e-3
+_WIDEST_NORMAL = 12.0  # the prior's density is below 1e-31 beyond it
+_NOISE_WIDTHS = 9.0  # the likelihood is below 1e-17 beyond them
+_QUADRATURE_NODES = 257  # over ten to each standard deviation of the noise
+_LEAST_PRECISION = 1e-3  # of the prior's, for a measurement that would widen it
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class NormalScores:
     points: Array
     """(n, dim), in the chart."""
     values: Array
@@ -43,8 +43,8 @@ class Evidence:
     """The number of each among the user's data."""
     data: Data
 
-    def only(self, chosen: np.ndarray) -> "Evidence":
-        return Evidence(
+    def only(self, chosen: np.ndarray) -> "NormalScores":
+        return NormalScores(
             self.points[chosen], self.values[chosen], self.variances[chosen], self.rows[chosen], self.data
         )
 
@@ -54,12 +54,12 @@ class Evidence:
 
 def same_place(box: Box) -> Array:
     """Along each axis, the distance within which two points count as one."""
-    return (1e-9 + 4 * blur(box)) * sides_of(box)
+    return (1e-9 + 4 * round_off(box)) * sides_of(box)
 
 
 def gather(
     member: Member, region: Region, chart: Chart, covariance: Covariance, marginal: MarginalOnRegion
-) -> tuple[Evidence, list[Note]]:
+) -> tuple[NormalScores, list[Note]]:
     """With notes on all that was changed or left out."""
     data, notes = member.data, list[Note]()
     assert data is not None
@@ -71,15 +71,15 @@ def gather(
     points = chart.points(data.points[rows])
     at_points = marginal.at(Sites(data.points[rows]))
     values, variances = _on_gaussian_scale(data, rows, at_points, covariance.variances(points))
-    evidence = Evidence(points, values, variances + data.scatter, rows, data)
+    scores = NormalScores(points, values, variances + data.scatter, rows, data)
     if (is_far := np.abs(values) > FAR_OUT * np.sqrt(covariance.variances(points) + variances)).any():
         sentence = (
             "{rows}: up to {score:.3g} standard deviations from the marginal's median; check the units, the "
             "mean and the std."
         )
-        rows_named = data.subject(evidence.rows[is_far])
+        rows_named = data.subject(scores.rows[is_far])
         notes.append(warning("far-out", sentence, rows=rows_named, score=np.abs(values[is_far]).max()))
-    return _without_repeats(evidence, bounding_box(chart.region), notes), [*data.notes, *notes]
+    return _without_repeats(scores, bounding_box(chart.region), notes), [*data.notes, *notes]
 
 
 def _bearing_rows(
@@ -170,21 +170,21 @@ def _matched(marginal: Marginal, measured: Array, noise: Array, prior: Array) ->
     return mean * (1 + 1 / (prior * precision)), 1 / precision
 
 
-def _without_repeats(evidence: Evidence, box: Box, notes: list[Note]) -> Evidence:
+def _without_repeats(scores: NormalScores, box: Box, notes: list[Note]) -> NormalScores:
     """Exact values at one point become their mean. Noisy ones need no help."""
-    exact, count = np.flatnonzero(evidence.variances == 0), len(evidence.values)
-    scaled = (evidence.points[exact] - box.lower) / same_place(box)
+    exact, count = np.flatnonzero(scores.variances == 0), len(scores.values)
+    scaled = (scores.points[exact] - box.lower) / same_place(box)
     distinct, first, inverse = np.unique(scaled, axis=0, return_index=True, return_inverse=True)
     close = KDTree(distinct).query_pairs(1.0, p=np.inf, output_type="ndarray")
     links = exact[np.vstack([first[close], np.column_stack([first[inverse], np.arange(len(exact))])])]
     graph = coo_array((np.ones(len(links)), tuple(links.T)), shape=(count, count))
     labels = csgraph.connected_components(graph, directed=False)[1]
-    means = (np.bincount(labels, evidence.values) / np.bincount(labels))[labels]
-    differs = np.isin(labels, labels[np.abs(means - evidence.values) > 1e-9])
+    means = (np.bincount(labels, scores.values) / np.bincount(labels))[labels]
+    differs = np.isin(labels, labels[np.abs(means - scores.values) > 1e-9])
     if differs.any():
         sentence = (
             "{rows}: different exact values at what is one point of the field were averaged, on the scale of "
             "its Gaussian field; a noise would keep them apart."
         )
-        notes.append(remark("repeated-points", sentence, rows=evidence.data.subject(evidence.rows[differs])))
-    return replace(evidence, values=means).only(np.sort(np.unique(labels, return_index=True)[1]))
+        notes.append(remark("repeated-points", sentence, rows=scores.data.subject(scores.rows[differs])))
+    return replace(scores, values=means).only(np.sort(np.unique(labels, return_index=True)[1]))
