@@ -12,7 +12,7 @@ from fenicsuq.fields.covariance import Covariance, Stationary, matern_correlatio
 from fenicsuq.fields.member import Setting
 from fenicsuq.fields.region import Box, equalised, round_off, sides_of
 from fenicsuq.fields.spde.cosine import CosineTransform, cosine_gains
-from fenicsuq.fields.spde.equation import Equation, Method, Solve
+from fenicsuq.fields.spde.equation import Equation, SolutionMethod, Solve
 from fenicsuq.fields.spde.grid import Grid, common_refinement, padding
 from fenicsuq.fields.spde.noise import draw_noise, draw_planes, leading_modes, restrict
 from fenicsuq.fields.spde.on_grids import GridSampler, OnGrids
@@ -35,7 +35,7 @@ class BoundSPDE(OnGrids):
         setting: Setting,
         grid: Sequence[int] | None,
         modes: int,
-        method: Method | None,
+        method: SolutionMethod | None,
         local: Mapping[str, Callable[[Array], Array]],
     ):
         super().__init__(setting, grid)

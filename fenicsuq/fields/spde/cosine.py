@@ -5,13 +5,13 @@ from functools import reduce
 
 import numpy as np
 
-from fenicsuq.fields.spde.equation import Equation, Method, Solve
+from fenicsuq.fields.spde.equation import Equation, SolutionMethod, Solve
 from fenicsuq.fields.spde.grid import Grid
 from fenicsuq.fields.spde.noise import in_cells
 from fenicsuq.model import Array, Comm
 
 
-class CosineTransform(Method):
+class CosineTransform(SolutionMethod):
     """Cosines are the eigenvectors of the Raviart-Thomas Laplacian on a uniform grid with no-flow walls."""
 
     def seconds(self, equation: Equation, cells: float) -> float:

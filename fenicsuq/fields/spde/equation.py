@@ -42,7 +42,7 @@ class Equation:
         return math.sqrt((4 * math.pi) ** half_dim * gamma_ratio)
 
 
-class Method(ABC):
+class SolutionMethod(ABC):
     """A way of solving the equation."""
 
     error: float = 0.0
@@ -59,5 +59,5 @@ class Method(ABC):
     def solver(self, equation: Equation, grid: Grid, comm: Comm | None) -> Solve: ...
 
 
-class StatedMethod(Handle[Method]):
+class StatedMethod(Handle[SolutionMethod]):
     """What users give as the `solver` of a field."""

@@ -14,7 +14,7 @@ from fenicsuq.fem.levels.built import BuiltLevel
 from fenicsuq.fem.levels.discretisation import Discretisation
 from fenicsuq.fem.levels.level import Level
 from fenicsuq.fields.region import sides_of
-from fenicsuq.fields.spde.equation import Equation, Method, StatedMethod
+from fenicsuq.fields.spde.equation import Equation, SolutionMethod, StatedMethod
 from fenicsuq.fields.spde.grid import Grid
 from fenicsuq.fields.spde.noise import in_cells
 from fenicsuq.geometry.mesh import box_mesh
@@ -44,7 +44,7 @@ class SPDEMultigrid(StatedMethod):
 
 
 @dataclass
-class _Multigrid(Method):
+class _Multigrid(SolutionMethod):
     error: float
 
     def check(self, equation: Equation) -> None:
