@@ -311,6 +311,10 @@ def as_structure(given: StatedCovariance) -> Structure:
     )
 
 
+def as_covariance(given: StatedCovariance) -> Covariance:
+    return as_structure(given).covariance
+
+
 def turned_axes(degrees: Sequence[float]) -> Array | None:
     if not any(degrees):
         return None

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import fenicsuq as fq
-from fenicsuq.fields.covariance import as_structure
+from fenicsuq.fields.covariance import as_covariance
 from fenicsuq.fields.field import Sites
 from fenicsuq.fields.region import midpoints
 from fenicsuq.model import Batch
@@ -34,7 +34,7 @@ def patterns(bound, meshes):
 def test_the_covariance_is_exact_on_the_grid(kernel, cells):
     mesh = fq.box_mesh([0] * len(cells), [1] * len(cells), cells)
     (found,) = patterns(fq.CirculantField(kernel, modes=0)._bind(mesh), [mesh])
-    exact = as_structure(kernel).covariance.matrix(mesh.midpoints, mesh.midpoints)
+    exact = as_covariance(kernel).matrix(mesh.midpoints, mesh.midpoints)
     np.testing.assert_allclose(found.T @ found, exact, atol=3e-4)
 
 

@@ -5,7 +5,7 @@ from scipy import special
 from support import run_python
 
 import fenicsuq as fq
-from fenicsuq.fields.covariance import as_structure
+from fenicsuq.fields.covariance import as_covariance
 from fenicsuq.fields.field import Sites, interleave
 from fenicsuq.fields.kl import sampler as kl_sampler
 from fenicsuq.fields.region import Submesh, midpoints, tensor_points
@@ -43,16 +43,16 @@ def test_matern_against_bessel_functions(smoothness, norm):
     exact = 2 ** (1 - smoothness) / special.gamma(smoothness) * s**smoothness * special.kv(smoothness, s)
     kernel = fq.Matern((1.5, 0.3), smoothness, norm=norm)
     np.testing.assert_allclose(
-        as_structure(kernel).covariance.matrix(points, np.zeros((1, 2)))[:, 0], exact, atol=1e-12, rtol=0
+        as_covariance(kernel).matrix(points, np.zeros((1, 2)))[:, 0], exact, atol=1e-12, rtol=0
     )
-    assert as_structure(kernel).covariance.matrix(points[:1], points[:1]) == 1
+    assert as_covariance(kernel).matrix(points[:1], points[:1]) == 1
 
 
 def test_very_smooth_matern_is_squared_exponential():
     x = scattered(50, 2)
     np.testing.assert_allclose(
-        as_structure(fq.Matern(0.3, 900)).covariance.matrix(x, x),
-        as_structure(fq.SquaredExponential(0.3)).covariance.matrix(x, x),
+        as_covariance(fq.Matern(0.3, 900)).matrix(x, x),
+        as_covariance(fq.SquaredExponential(0.3)).matrix(x, x),
         atol=5e-4,
     )
 
@@ -74,7 +74,7 @@ def test_the_expansion_on_a_mesh_has_the_kernels_covariance(cell_type, dim):
     points = midpoints(mesh)
     at_points = modes(bound, points)
     np.testing.assert_allclose(
-        at_points.T @ at_points, as_structure(kernel).covariance.matrix(points, points), atol=2e-3
+        at_points.T @ at_points, as_covariance(kernel).matrix(points, points), atol=2e-3
     )
     volume = 0.75 + 0.25 * (1 - 0.5 ** (dim - 1))
     assert bound.eigenvalues.sum() == pytest.approx(volume * bound.variance_share)
@@ -120,7 +120,7 @@ def test_negative_eigenvalues_are_dropped_and_reported():
     kernel = fq.Matern(1.0, 1.0, norm=1)
     bound = fq.RandomField(kernel, terms=8).on(SQUARE)
     nodes = tensor_points([(np.arange(24) + 0.5) / 24] * 2)
-    spectrum = np.linalg.eigvalsh(as_structure(kernel).covariance.matrix(nodes, nodes))
+    spectrum = np.linalg.eigvalsh(as_covariance(kernel).matrix(nodes, nodes))
     assert bound.negative_share == pytest.approx(
         -spectrum[spectrum < 0].sum() / spectrum[spectrum > 0].sum(), rel=0.05
     )
@@ -132,7 +132,7 @@ def test_terms_below_round_off_are_harmless():
     kernel, points = fq.Matern(1.5, 14), scattered(100, 2)
     at_points = modes(fq.RandomField(kernel, terms=100).on(SQUARE), points)
     np.testing.assert_allclose(
-        at_points.T @ at_points, as_structure(kernel).covariance.matrix(points, points), atol=1e-9
+        at_points.T @ at_points, as_covariance(kernel).matrix(points, points), atol=1e-9
     )
 
 
