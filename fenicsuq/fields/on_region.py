@@ -32,7 +32,8 @@ class FieldOnRegion(Handle[BoundField[Any]]):
     """A random field on a `Box` or a `Mesh`.
 
     Its `mean`, `std` and `quantile` are exact, which with observations means those of kriging. They take
-    no account of a truncation, and on a mesh they are those at the midpoints.
+    no account of a truncation, and on a mesh they are those at the midpoints. Where the tails
+    of a SciPy distribution are too heavy for them, the std is infinite and the mean is NaN.
     """
 
     def __init__(self, field: Declaration, region: Region):

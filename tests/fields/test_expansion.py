@@ -219,7 +219,7 @@ def test_sums_without_the_matrix_of_modes(kernel, dim, terms, error, monkeypatch
 
     with_matrix = draw()
     monkeypatch.setattr(kl_sampler, "KEPT_ENTRIES", 0)
-    monkeypatch.delattr(kl_sampler.Sampler, "_load_modes")
+    monkeypatch.delattr(kl_sampler.ExpansionSampler, "_load_modes")
     np.testing.assert_allclose(draw(), with_matrix, atol=error, rtol=0)
 
 
