@@ -155,6 +155,12 @@ class Simulator(ABC):
     finest_is_target: bool = False
     """The answer sought is the one on `max_index` itself, not the limit of ever finer indices."""
 
+    is_weighted: bool = False
+    """Whether `evaluate` gives one more column, the last: a weight w >= 0 of any scale, which has no name.
+
+    A run then estimates E[w Q] / E[w]. The weights must converge with the index, as the outputs Q do.
+    """
+
     can_share_samples: bool = False
     """Whether several ranks can solve one sample together."""
 

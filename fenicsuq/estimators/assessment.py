@@ -21,7 +21,7 @@ class Assessment:
 
     biased: whether the answer sought is the limit, and not that of the finest index.
     extrapolates: whether the value includes the part of the bias that is known well.
-    witness: a less noisy statistic with the same bias, which then shows it.
+    bias_from: a less noisy statistic with the same bias, which then shows it.
     stops_run: whether a run stops as soon as this error looks small, so that the error needs a margin.
     pooled: whether a term borrows variance from its neighbours. Otherwise its moments hold an allowance.
     """
@@ -31,17 +31,17 @@ class Assessment:
         layout: Layout,
         positions: frozenset[Index],
         moments: Mapping[Term, Moments],
-        biased: bool,
         *,
+        biased: bool,
         extrapolates: bool = False,
-        witness: "Assessment | None" = None,
+        bias_from: "Assessment | None" = None,
         stops_run: bool = True,
         pooled: bool = True,
     ):
         self.layout, self.positions, self.moments = layout, positions, moments
         self.summands = layout.summands(positions)
         self.differences = {p: term for p in sorted(positions) if (term := layout.difference(p)) in moments}
-        self._biased, self._extrapolates, self._witness = biased, extrapolates, witness
+        self._biased, self._extrapolates, self._bias_from = biased, extrapolates, bias_from
 
         sides = [] if layout.multi_index else side_bundles(layout, max(positions)[0])
         beside = [term for bundle in sides for term in bundle.lines[0].terms if term in moments]
@@ -61,8 +61,8 @@ class Assessment:
 
     @cached_property
     def discretisation(self) -> Bias:
-        if self._witness:
-            return self._witness.discretisation
+        if self._bias_from:
+            return self._bias_from.discretisation
         means = np.array([self.moments[term].mean for term in self.terms])
         seen = np.stack([means, self._model.of_mean, means**2 + self._model.of_sample], axis=1)
         first = self.moments[self.summands[0]]
@@ -94,8 +94,8 @@ class Assessment:
 
         The last is the largest, or an early one is as wide as the output, or their jumps have not got rarer.
         """
-        if self._witness:
-            return self._witness.is_unresolved
+        if self._bias_from:
+            return self._bias_from.is_unresolved
         held = [self.moments[term] for term in self.differences.values()]
         if self.layout.multi_index or len(held) < 3 or min(one.count for one in held) < 2:
             return np.zeros(len(self.value), dtype=bool)

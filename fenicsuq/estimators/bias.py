@@ -13,8 +13,7 @@ from fenicsuq.estimators.lines import Bundle, bundles, untried_couplings
 from fenicsuq.estimators.terms import Layout, Term
 from fenicsuq.model import Array, Index
 
-_ROUND_OFF = 1e-13
-_COLLAPSE = _ROUND_OFF**0.5
+_COLLAPSE = tuning.RELATIVE_ROUND_OFF**0.5
 """A fall from one difference to the next that only an exact level gives, even after an iterative solve."""
 
 
@@ -42,7 +41,7 @@ class Bias:
         extrapolates: bool = False,
     ):
         self._layout, self._seen, self._extrapolates = layout, seen, extrapolates
-        self._round_off = _ROUND_OFF * magnitude
+        self._round_off = tuning.RELATIVE_ROUND_OFF * magnitude
         self._bundles = [
             bundle
             for bundle in bundles(layout, positions)

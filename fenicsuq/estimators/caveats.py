@@ -7,7 +7,10 @@ import numpy as np
 
 from fenicsuq.estimators.assessment import Assessment
 from fenicsuq.estimators.divergence import FITTED_DIFFERENCES, diverges
+from fenicsuq.estimators.estimator import Estimator, assess_target
+from fenicsuq.estimators.moments import Moments
 from fenicsuq.estimators.run import Run
+from fenicsuq.estimators.samples import Samples, TermSamples
 from fenicsuq.estimators.settings import DEFAULT_SHIFTS
 from fenicsuq.estimators.targets import Exceedance
 from fenicsuq.estimators.terms import Term
@@ -32,18 +35,18 @@ _NEEDS = {
 }
 
 
-def caveats(run: Run, mean: Assessment) -> Iterator[Note]:
-    yield from _about_samples(run, mean)
-    yield from _about_levels(run, mean)
-    yield from _about_the_method(run, mean)
+def caveats(run: Run, estimator: Estimator) -> Iterator[Note]:
+    yield from _about_samples(run, estimator.samples, estimator.mean)
+    yield from _about_levels(run, estimator.mean)
+    yield from _about_the_method(run, estimator.mean)
+    yield from _about_the_control(run, estimator.samples, estimator.mean)
 
 
 def _where(run: Run, terms: Iterable[Term]) -> list[Index]:
     return [run.model.label(term.finest) for term in terms]
 
 
-def _about_samples(run: Run, mean: Assessment) -> Iterator[Note]:
-    samples = run.samples
+def _about_samples(run: Run, samples: Samples, mean: Assessment) -> Iterator[Note]:
     if lossy := sorted(t for t, held in samples.items() if held.seen > samples.usable(t) and not t.is_probe):
         counts = ", ".join(f"{{failed[{n}]}} of {{taken[{n}]}} on {{where[{n}]}}" for n in range(len(lossy)))
         yield warning(
@@ -56,7 +59,7 @@ def _about_samples(run: Run, mean: Assessment) -> Iterator[Note]:
     if not mean.variance.any():
         text = "No output varied in {count:,} samples; a rarer event goes unseen."
         yield warning("no-variation", text, count=samples[mean.summands[0]].seen)
-    if idle := _idle_outputs(run, mean):
+    if idle := _idle_outputs(run, [samples[term].finest for term in mean.summands]):
         yield warning(
             "constant-outputs",
             "These outputs never varied from sample to sample: {outputs}. If they should vary, "
@@ -69,7 +72,7 @@ def _about_samples(run: Run, mean: Assessment) -> Iterator[Note]:
             "So rare an event is hardly seen by these samples. fenicsuq.probability, or the command "
             "`fenicsuq probability`, finds it with far fewer.",
         )
-    if heavy := [term for term in mean.summands if _has_heavy_tails(run, term)]:
+    if heavy := [term for term in mean.summands if _has_heavy_tails(samples[term])]:
         yield warning(
             "heavy-tails",
             "The error is less certain: a few samples hold most variance on {where}. "
@@ -126,14 +129,13 @@ def _about_the_method(run: Run, mean: Assessment) -> Iterator[Note]:
         whose = " of {output}" * (len(run.outputs) > 1)
         text = f"The mean{whose} includes {{size:.1e}}, extrapolated for the levels not sampled."
         yield remark("extrapolation", text, output=run.outputs[output], size=mean.tail[output])
-    yield from _control_variate(run, mean)
 
 
-def _control_variate(run: Run, mean: Assessment) -> Iterator[Note]:
+def _about_the_control(run: Run, samples: Samples, mean: Assessment) -> Iterator[Note]:
     if solves := sum(held.seen for term, held in run.samples.items() if term.is_probe):
         gains = {}
         for term in mean.summands:
-            plain, better = run.samples[term].difference, mean.moments[term]
+            plain, better = samples[term].difference, mean.moments[term]
             if better.control and (used := better.control.is_used).any():
                 gain = np.median(plain.variance_of_mean[used] / better.variance_of_mean[used])
                 gains[term] = min(float(f"{gain:.1g}"), _MOST_GAIN)
@@ -150,20 +152,19 @@ def _is_too_rare(run: Run) -> bool:
     """Whether an exceedance, or its opposite, is rare for all outputs, or too rare to have been seen."""
     if not isinstance(run.settings.target, Exceedance):
         return False
-    found = run.assess_target()
+    found = assess_target(run)
     rarity = np.minimum(found.value, 1 - found.value)
     return bool((rarity < np.clip(found.rmse, _RARE, 10 * _RARE)).all())
 
 
-def _has_heavy_tails(run: Run, term: Term) -> bool:
-    moments = run.samples[term].difference
-    matters = moments.variance > 1e-24 * run.samples[term].finest.mean ** 2
+def _has_heavy_tails(held: TermSamples) -> bool:
+    moments = held.difference
+    matters = moments.variance > 1e-24 * held.finest.mean**2
     return bool((matters & (moments.kurtosis > max(_HEAVY_TAILS, moments.count / 4))).any())
 
 
-def _idle_outputs(run: Run, mean: Assessment) -> list[str]:
+def _idle_outputs(run: Run, moments: list[Moments]) -> list[str]:
     """Whole outputs only: a curve or a field has fixed entries wherever it is clamped."""
-    moments = [run.samples[term].finest for term in mean.summands]
     varies = np.any([held.variance > 1e-28 * held.mean**2 for held in moments], axis=0)
     names = [name.partition("[")[0] for name in run.outputs]
     lively = {name for name, does in zip(names, varies, strict=True) if does}

@@ -9,7 +9,7 @@ import numpy as np
 from fenicsuq.estimators.allocation import LIKELY_QMC_RATE
 from fenicsuq.estimators.index_sets import TotalDegree, fill
 from fenicsuq.estimators.settings import Settings
-from fenicsuq.estimators.summary import Estimate, Findings, Summary, squeeze
+from fenicsuq.estimators.summary import Estimate, FinishedRun, Summary, squeeze
 from fenicsuq.estimators.terms import Layout, Term
 from fenicsuq.estimators.truncation import truncation_bias
 from fenicsuq.handle import behind
@@ -44,7 +44,7 @@ def diagnose(pilot: Summary, wanted: Settings, model: Simulator) -> Diagnosis:
     problems += [f"The finest level may be too coarse: {model.how_to_refine(d)}." for d in unreachable]
     index, settings = found.run.layout.max_index, found.run.settings
     truncation = {}
-    for name, terms in model.fixed_terms(index).items():
+    for name, terms in () if model.is_weighted else model.fixed_terms(index).items():
         value, error = truncation_bias(model, terms, index, pilot.indices[0].samples // 2, settings.seed)
         truncation[name] = Estimate(squeeze(value), squeeze(error))
         worst = int(np.argmax(excess := (np.abs(value) - 2 * error) / tolerance))
@@ -57,9 +57,9 @@ def diagnose(pilot: Summary, wanted: Settings, model: Simulator) -> Diagnosis:
     return Diagnosis(pilot, consistency, tuple(problems), finest, seconds, truncation)
 
 
-def _inconsistency(pilot: Findings, position: Index) -> float:
+def _inconsistency(pilot: FinishedRun, position: Index) -> float:
     """Each coarser member of a term must have the mean that it has as the finest of its own."""
-    samples, term, worst = pilot.run.samples, pilot.mean.differences[position], 0.0
+    samples, term, worst = pilot.estimator.samples, pilot.mean.differences[position], 0.0
     for member, index in enumerate(term.indices[1:], start=1):
         here, there = samples[term].values[member], samples[pilot.mean.differences[index]].values[0]
         error = np.sqrt(here.var(axis=0) / len(here) + there.var(axis=0) / len(there))
@@ -131,13 +131,13 @@ def _projected_seconds(pilot: Summary, tolerance: Array, finest: Index, model: S
         """Variance over its budget for random points and for the lattice, and seconds, of one sample."""
         near = tuple(map(min, index, run.layout.limit))
         term = behind(pilot).mean.differences[near]
-        held = run.samples[term]
+        held = behind(pilot).estimator.samples[term]
         moments = held.finest if plain else held.difference
         decay = 1.0 if plain else 2.0 ** -np.dot(beta, np.subtract(index, near))
         random = np.max(2 * moments.variance / tolerance**2) * decay
         lattice = np.max(2 * moments.variance_of_mean / tolerance**2) * decay * held.seen**LIKELY_QMC_RATE
         work = _work(Term.plain(index) if plain else layout.difference(index), model) / _work(term, model)
-        return random, lattice, held.seconds / held.seen * work
+        return random, lattice, run.samples[term].seconds / held.seen * work
 
     def total(terms: list[tuple[float, float, float]], kind: int) -> float:
         rate = (1.0, LIKELY_QMC_RATE)[kind]

@@ -11,10 +11,10 @@ from fenicsuq.errors import InputError, SampleError, require_positive
 from fenicsuq.estimators import tuning
 from fenicsuq.estimators.allocation import LIKELY_QMC_RATE
 from fenicsuq.estimators.assessment import Assessment
-from fenicsuq.estimators.control import Statistic
 from fenicsuq.estimators.control_plan import ControlPlanner
+from fenicsuq.estimators.estimator import Estimator
+from fenicsuq.estimators.layout_choice import LayoutChoice
 from fenicsuq.estimators.planner import Planner, within_sample_limit
-from fenicsuq.estimators.race import Race
 from fenicsuq.estimators.run import Round, Run, Stop, TermCard
 from fenicsuq.estimators.settings import MOST_SAMPLES
 from fenicsuq.estimators.targets import Exceedance
@@ -35,14 +35,14 @@ class Driver:
         self._modelled_cost = cache(self._sum_of_costs)
         layout = run.settings.layout(run.model.max_index)
         layouts = [layout] + [replace(layout, multi_index=False)] * run.settings.may_take_diagonal
-        self._race = Race([Planner(run.settings, layout, self._cost) for layout in layouts])
+        self._choice = LayoutChoice([Planner(run.settings, layout, self._cost) for layout in layouts])
         self._started = time.perf_counter()
         self._warned = False
 
     def drive(self, observe: Callable[[Assessment], None]) -> None:
         run = self._run
         before = run.plan if run.plan.positions else None
-        wanted: Plan | None = self._race.first_plan(before)
+        wanted: Plan | None = self._choice.first_plan(before)
         stop: Stop | None = None
         while wanted:
             plan = within_sample_limit(wanted, before, run.settings.max_samples)
@@ -55,9 +55,13 @@ class Driver:
             before = plan
             if wanted := self._replace_failures():
                 continue
-            planner, run.plan, now = self._race.leader(run)
+            planner, run.plan, now = self._choice.cheapest(run)
             self._record(now)
             observe(now)
+            if run.settings.has_tolerance and (weights := run.weights()):
+                wanted = planner.with_counts(run.plan, weights.least_counts(self._cost).items())
+                if wanted or weights.have_collapsed:
+                    continue
             if wanted := planner.next_plan(run.plan, now):
                 wanted = self._with_controls(planner, now, wanted)
                 # A control variate that is being tried may overturn any forecast.
@@ -67,16 +71,14 @@ class Driver:
 
     def _with_controls(self, planner: Planner, now: Assessment, wanted: Plan) -> Plan:
         run, target = self._run, self._run.settings.target
-        if not run.settings.control_variate or isinstance(target, Exceedance):
+        if not run.settings.control_variate or isinstance(target, Exceedance) or (target and run.weights()):
             return wanted
-        statistic: Statistic = Term.combine
-        if target:
-            evidence = run.evidence(target.output)
-            statistic = evidence.statistic(evidence.linearised_deviation)
+        estimator = Estimator(run, target.output if target else None)
+        statistic = estimator.statistic(estimator.linearised_deviation) if target else Term.combine
         goal, most = planner.goal(now), run.settings.max_samples or math.inf
         needed = planner.needed_counts(now, self._final_budget(planner, now), LIKELY_QMC_RATE)
         needed = {term: min(count, most) for term, count in needed.items()}
-        controller = ControlPlanner(run.samples, statistic, self._model.dimension, now, goal, needed)
+        controller = ControlPlanner(estimator.samples, statistic, self._model.dimension, now, goal, needed)
         return controller.amend(run.plan, wanted)
 
     def _final_budget(self, planner: Planner, now: Assessment) -> Array:

@@ -72,7 +72,7 @@ class Planner:
             return None
         goal = self.goal(now)
         if (now.rmse <= goal).all():
-            return self._with_counts(plan, self._least_counts(now, goal).items()) or self._probe(plan, now)
+            return self.with_counts(plan, self._least_counts(now, goal).items()) or self._probe(plan, now)
         # Continuation: aim at the next unmet tolerance of a geometric sequence.
         rungs = math.ceil(math.log((now.rmse / goal).max(), self.settings.continuation)) - 1
         for rung in range(max(rungs, 0), -1, -1):
@@ -156,7 +156,7 @@ class Planner:
     def _reduce_variance(self, plan: Plan, now: Assessment, budget: Array) -> Plan | None:
         if (now.variance <= budget).all():
             return None
-        grown = self._with_counts(plan, self.needed_counts(now, budget).items())
+        grown = self.with_counts(plan, self.needed_counts(now, budget).items())
         if grown is None or self.settings.shifts == 1:
             return grown
         # The sizes of a QMC rule are far apart, so that growing some terms may spare the others.
@@ -165,7 +165,7 @@ class Planner:
         counts = allocation.without_surplus(now.shares / budget, old, new, costs, self.settings.shifts)
         return replace(plan, counts={**plan.counts, **dict(zip(now.summands, counts.tolist(), strict=True))})
 
-    def _with_counts(self, plan: Plan, needed: Iterable[tuple[Term, float]]) -> Plan | None:
+    def with_counts(self, plan: Plan, needed: Iterable[tuple[Term, float]]) -> Plan | None:
         shifts, growth = self.settings.shifts, self.settings.growth
         counts = {term: allocation.grow(plan.counts[term], count, shifts, growth) for term, count in needed}
         grown = replace(plan, counts={**plan.counts, **counts})
@@ -185,7 +185,7 @@ class Planner:
         if self.layout.single_level and is_noise and shares.max() > too_large and not steps:
             # No samples for the variance will sharpen these differences, and a finer one would be as noisy.
             last = list(now.differences.values())[-3:]
-            return self._with_counts(plan, ((term, 2 * plan.counts[term]) for term in last))
+            return self.with_counts(plan, ((term, 2 * plan.counts[term]) for term in last))
         if finer and not (steps and is_noise):
             steps.append(finer)
         if not steps:
@@ -209,7 +209,7 @@ class Planner:
             return []
         steps = []
         for terms, fall in looks:
-            if doubled := self._with_counts(plan, ((term, 2 * plan.counts[term]) for term in terms)):
+            if doubled := self.with_counts(plan, ((term, 2 * plan.counts[term]) for term in terms)):
                 left = now.bias - fall / 2 * (np.arange(len(now.bias)) == output)
                 steps.append(_Step(doubled, self._price(plan, doubled), left))
         return steps

@@ -1,19 +1,17 @@
 """All there is to know of a run, free of the model, so that it can be stored and sent."""
 
+import math
 import operator
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 from fenicsuq.errors import require_choice
-from fenicsuq.estimators.assessment import Assessment
-from fenicsuq.estimators.control import controls
-from fenicsuq.estimators.evidence import Evidence
 from fenicsuq.estimators.index_sets import backward_neighbours
 from fenicsuq.estimators.samples import Samples
 from fenicsuq.estimators.settings import Settings
-from fenicsuq.estimators.targets import Exceedance
 from fenicsuq.estimators.terms import Layout, Plan, Term
+from fenicsuq.estimators.weights import Weights
 from fenicsuq.model import Curve, Finding, Index, Simulator, output_names
 from fenicsuq.notes import Note, as_note, gravest_first
 from fenicsuq.sampling.inputs import NormalInputs
@@ -37,6 +35,7 @@ class ModelCard:
     analysis: str = ""
     has_normal_inputs: bool = False
     origin: Index = ()
+    is_weighted: bool = False
 
     @classmethod
     def of(cls, model: Simulator) -> "ModelCard":
@@ -54,6 +53,7 @@ class ModelCard:
             model.analysis,
             isinstance(model.inputs, NormalInputs),
             tuple(model.origin),
+            model.is_weighted,
         )
 
     def label(self, index: Index) -> Index:
@@ -99,6 +99,11 @@ class Run:
     history: list[Round] = field(default_factory=list)
     environment: dict[str, str] = field(default_factory=dict)
     findings: dict[Index, Finding] = field(default_factory=dict)
+    _last_weights: dict[object, Weights] = field(default_factory=dict, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.model.is_weighted:  # Every new estimate of the ratio weighs all samples anew.
+            self.samples.kept_bytes = math.inf
 
     def learn(self, findings: Iterable[tuple[Index, Finding]]) -> None:
         for index, found in findings:
@@ -107,9 +112,10 @@ class Run:
                 self.findings[index] = Finding(found.route, tuple(notes))
 
     def notes(self) -> tuple[Note, ...]:
-        """The model's own, and what solving on its indices has shown."""
+        """The model's own, and what solving on its indices and weighing its samples has shown."""
         found = sorted({note for one in self.findings.values() for note in one.notes}, key=str)
-        return gravest_first([*found, *self.model.notes])
+        weights = self.weights()
+        return gravest_first([*(weights.notes() if weights else ()), *found, *self.model.notes])
 
     @property
     def layout(self) -> Layout:
@@ -130,7 +136,7 @@ class Run:
 
     @property
     def outputs(self) -> tuple[str, ...]:
-        return output_names(self.model.outputs, self.samples.outputs)
+        return output_names(self.model.outputs, max(self.samples.outputs - self.model.is_weighted, 0))
 
     @property
     def cost(self) -> float:
@@ -140,7 +146,7 @@ class Run:
 
     def columns(self, output: str | None) -> slice:
         if output is None:
-            return slice(None)
+            return slice(len(self.outputs))
         require_choice("output", output, self.outputs)
         return slice(self.outputs.index(output), self.outputs.index(output) + 1)
 
@@ -159,30 +165,15 @@ class Run:
                 usable.add(position)
         return frozenset(usable)
 
-    def evidence(self, output: str | None = None) -> Evidence:
-        biased, is_aimed = self.settings.index is None, self.settings.target is not None
-        positions = self.sampled_positions()
-        served = controls(self.samples) if self.settings.control_variate else {}
-        columns, extrapolates = self.columns(output), self.settings.extrapolates and biased
-        return Evidence(
-            self.layout,
-            positions,
-            self.samples,
-            biased,
-            extrapolates,
-            columns,
-            is_aimed,
-            served,
-            self.model.has_normal_inputs,
-        )
-
-    def assess_target(self) -> Assessment:
-        """The statistic that the tolerance is aimed at."""
-        target = self.settings.target
-        evidence = self.evidence(target.output if target else None)
-        if isinstance(target, Exceedance):
-            return evidence.exceedance(target.limit)
-        return evidence.standard_deviation() if target else evidence.mean
+    def weights(self) -> Weights | None:
+        """None if the samples have none, or are too few for an estimate."""
+        if not (self.model.is_weighted and (positions := self.sampled_positions())):
+            return None
+        key = positions, sum(held.seen for held in self.samples.values())
+        if key not in self._last_weights:
+            self._last_weights.clear()
+            self._last_weights[key] = Weights(self.samples, self.layout.summands(positions))
+        return self._last_weights[key]
 
     def active(self) -> tuple[Index, ...]:
         return tuple(sorted(self.plan.positions - self.plan.old)) if self.is_adaptive else ()

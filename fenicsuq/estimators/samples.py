@@ -108,13 +108,14 @@ class TermSamples:
 
 class Samples(dict[Term, TermSamples]):
     def __init__(self, shifts: int, kept_bytes: float = KEPT_BYTES):
-        self.shifts, self._kept_bytes = shifts, kept_bytes
+        self.shifts, self.kept_bytes = shifts, kept_bytes
         self.outputs = 0
+        """The columns of a sample, its weight included."""
 
     def add(self, block: Block) -> None:
         self.outputs = block.values.shape[2]
         if block.term not in self:
-            self[block.term] = TermSamples(self.shifts, self.outputs, self._kept_bytes)
+            self[block.term] = TermSamples(self.shifts, self.outputs, self.kept_bytes)
         self[block.term].add(block)
 
     def gaps(self, term: Term, count: int) -> Iterator[range]:

@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fenicsuq.errors import InputError
-from fenicsuq.estimators import verdict
+from fenicsuq.estimators import convergence
 from fenicsuq.estimators.assessment import Assessment
 from fenicsuq.estimators.caveats import caveats
 from fenicsuq.estimators.digits import plus_minus_each
 from fenicsuq.estimators.distribution import Distribution
+from fenicsuq.estimators.estimator import Estimator, assess_target
 from fenicsuq.estimators.index_sets import on_axis
 from fenicsuq.estimators.run import Round, Run
 from fenicsuq.estimators.terms import Term
@@ -100,7 +101,7 @@ class IndexStatistics:
     """How a UFL model was solved there: "batched" or "general". The notes say why, if it is the slow one."""
 
 
-class Findings:
+class FinishedRun:
     """A run that is over, with each assessment of it made once."""
 
     def __init__(self, run: Run):
@@ -109,26 +110,32 @@ class Findings:
         self._distributions: dict[str, Distribution] = {}
 
     @cached_property
+    def estimator(self) -> Estimator:
+        return Estimator(self.run)
+
+    @property
     def mean(self) -> Assessment:
-        return self.run.evidence().mean
+        return self.estimator.mean
 
     @cached_property
     def target(self) -> Assessment:
-        return self.run.assess_target() if self.run.settings.target else self.mean
+        return assess_target(self.run) if self.run.settings.target else self.mean
 
     @cached_property
     def notes(self) -> tuple[Note, ...]:
-        return gravest_first([*(() if self.is_empty else caveats(self.run, self.mean)), *self.run.notes()])
+        return gravest_first(
+            [*(() if self.is_empty else caveats(self.run, self.estimator)), *self.run.notes()]
+        )
 
     def distribution(self, output: str) -> Distribution:
         if output not in self._distributions:
-            self._distributions[output] = Distribution(self.run.evidence(output))
+            self._distributions[output] = Distribution(Estimator(self.run, output))
         return self._distributions[output]
 
 
-class Summary(Handle[Findings]):
+class Summary(Handle[FinishedRun]):
     def __init__(self, run: Run, /):
-        super().__init__(Findings(run))
+        super().__init__(FinishedRun(run))
         self._run = run
 
     def _per_output(self, values: Callable[[], Array]) -> PerOutput:
@@ -173,12 +180,12 @@ class Summary(Handle[Findings]):
     @property
     def converged(self) -> bool:
         """Whether the tolerance was met, or the fixed number of samples taken."""
-        return not self._inner.is_empty and verdict.is_converged(self._run, self._inner.target)
+        return not self._inner.is_empty and convergence.is_converged(self._run, self._inner.target)
 
     @property
     def message(self) -> str:
         """Whether the tolerance was met and, if not, why and what to do."""
-        return verdict.outcome(self._run, None if self._inner.is_empty else self._inner.target)
+        return convergence.message(self._run, None if self._inner.is_empty else self._inner.target)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -206,7 +213,7 @@ class Summary(Handle[Findings]):
         return () if self._inner.is_empty else tuple(map(self._statistics_of, self._inner.mean.summands))
 
     def _statistics_of(self, term: Term) -> IndexStatistics:
-        held, card = self._run.samples[term], self._run.terms[term]
+        held, card = self._inner.estimator.samples[term], self._run.terms[term]
         return IndexStatistics(
             index=term.finest,
             label=card.label,
@@ -229,11 +236,12 @@ class Summary(Handle[Findings]):
         """Fitted from level 1 on, to the largest mean and variance over the outputs."""
         layout = self._run.settings.layout(self._run.model.max_index)
         directions = len(layout.limit)
+        samples = self._run.samples if self._inner.is_empty else self._inner.estimator.samples
         slopes = np.full((3, directions), np.nan)
         for d, most in enumerate(layout.limit):
             axis = (layout.difference(on_axis(directions, d, level)) for level in range(1, most + 1))
             line = list(itertools.takewhile(lambda term: self._run.samples.usable(term) > 0, axis))
-            moments = [self._run.samples[term].difference for term in line]
+            moments = [samples[term].difference for term in line]
             slopes[:, d] = (
                 -_slope([np.abs(held.mean).max() for held in moments]),
                 -_slope([held.variance.max() for held in moments]),
@@ -246,7 +254,7 @@ class Summary(Handle[Findings]):
         """The variance of each output."""
         if self._inner.is_empty:
             return Estimate(self.mean, self.rmse)
-        found = self._run.evidence().variance()
+        found = self._inner.estimator.variance()
         return Estimate(squeeze(np.maximum(found.value, 0)), squeeze(found.rmse))
 
     @property

@@ -3,6 +3,9 @@
 docs/methods.md states the model in which they stand, and benchmarks/error_bars measures their effect.
 """
 
+RELATIVE_ROUND_OFF = 1e-13
+"""Values that differ by less than this share of their size are taken as equal."""
+
 # The prior of the mean differences.
 
 TYPICAL_ORDER = 1.5

@@ -54,7 +54,8 @@ def write_samples(result: Summary, path: str | PathLike[str]) -> None:
         for sample in range(held.shape[1])
         for member, (index, sign) in enumerate(zip(term.indices, term.signs, strict=True))
     )
-    _write_csv(path, ["index", "sample", "solved_on", "sign", *result.outputs], lines)
+    weight = ["weight"] * behind(result).run.model.is_weighted
+    _write_csv(path, ["index", "sample", "solved_on", "sign", *result.outputs, *weight], lines)
 
 
 def _all_values(result: Summary) -> dict[Term, Array]:

@@ -15,7 +15,7 @@ from fenicsuq.notes import as_note
 from fenicsuq.sampling.probes import OWN_SAMPLES, stored_design
 
 _TARGETS = {"std": StandardDeviation, "exceedance": Exceedance}
-_OPTIONAL = ("analysis", "origin")
+_OPTIONAL = ("analysis", "origin", "is_weighted")
 
 
 def encode_settings(settings: Settings) -> dict[str, object]:

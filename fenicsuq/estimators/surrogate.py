@@ -11,15 +11,17 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy.special import ndtri
 
-from fenicsuq.estimators import tuning
 from fenicsuq.estimators.control import Control
 from fenicsuq.model import Array
 
 _QUANTILES = 2**16
-_DEGREE = 3
+_FITTED_DEGREE = 3
+
+_MOST_UNEXPLAINED = 0.1
+"""Of the variance. A looser fit gains too little on a step function."""
 
 
-class StandIn(NamedTuple):
+class Surrogate(NamedTuple):
     values: Array
     """(samples, 1): at the first samples of the coarsest term."""
     law: Array
@@ -31,7 +33,7 @@ class StandIn(NamedTuple):
         return np.pad(found, ((0, count - len(found)), (0, 0)))
 
 
-def stand_in(control: Control, columns: slice, outputs: Array) -> StandIn | None:
+def surrogate(control: Control, columns: slice, outputs: Array) -> Surrogate | None:
     """For the `outputs` (samples, 1) of a term that is no difference. None if it would explain too little."""
     scaled, cubature = (held.values[0, :, columns] for held in (control.scaled, control.cubature))
     count = min(len(scaled), len(outputs))
@@ -41,7 +43,7 @@ def stand_in(control: Control, columns: slice, outputs: Array) -> StandIn | None
         return None
     pairs = scaled[:count].reshape(-1, 2, control.shifts)
     linear = (pairs - pairs[:, ::-1]).ravel() / spread
-    fit = polynomial.polyfit(linear, outputs[:count, 0], _DEGREE)
+    fit = polynomial.polyfit(linear, outputs[:count, 0], _FITTED_DEGREE)
     quantiles = ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES)
-    found = StandIn(*(polynomial.polyval(z, fit)[:, None] for z in (linear, quantiles)))
-    return found if np.var(outputs[:count] - found.values) < tuning.SMALL_SHARE * np.var(outputs) else None
+    found = Surrogate(*(polynomial.polyval(z, fit)[:, None] for z in (linear, quantiles)))
+    return found if np.var(outputs[:count] - found.values) < _MOST_UNEXPLAINED * np.var(outputs) else None

@@ -30,13 +30,15 @@ def _is_discredited(run: Run) -> bool:
     return any(note.severity is Severity.CRITICAL for note in run.notes())
 
 
-def outcome(run: Run, target: Assessment | None) -> str:
+def message(run: Run, target: Assessment | None) -> str:
     settings = run.settings
     cause, cure = _STOPS[run.stop or "unfinished"]
     if target is None:
         return f"No estimate: {cause} before there were enough samples; {cure}."
     if _is_discredited(run):
-        return f"Not converged: the error cannot be trusted. {run.notes()[0]}"
+        return (
+            f"Not converged: {f'{cause}, and ' * bool(run.stop)}the error cannot be trusted. {run.notes()[0]}"
+        )
     if not settings.has_tolerance:
         return f"Stopped early: {cause}." if run.stop else "Took the fixed number of samples."
     tolerance = settings.tolerance(target.value)
@@ -53,10 +55,10 @@ def outcome(run: Run, target: Assessment | None) -> str:
     if run.stop is None:
         cause = f"the finest level is too coarse, with a bias of about {target.bias[worst]:.2e}"
         cure = f"{' and '.join(_refinements(run, target, worst))}, or loosen the tolerance"
-    hint = ""
+    advice = ""
     if settings.tol is None and not run.model.analysis and abs(target.value[worst]) < 3 * target.rmse[worst]:
-        hint = " That value may be zero, which no rtol can serve: give an absolute tol as well."
-    return f"Not converged: {cause}; {figures}. To go on, {cure}.{hint}"
+        advice = " That value may be zero, which no rtol can serve: give an absolute tol as well."
+    return f"Not converged: {cause}; {figures}. To go on, {cure}.{advice}"
 
 
 def _refinements(run: Run, target: Assessment, output: int) -> list[str]:
