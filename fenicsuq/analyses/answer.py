@@ -46,7 +46,7 @@ class Answer[R: Record](ABC):
         """What was asked, and the answer."""
 
     @abstractmethod
-    def table(self) -> text.Table | None: ...
+    def table(self) -> text.TextTable | None: ...
 
     @abstractmethod
     def figures(self) -> Iterator[tuple[str, "Figure"]]:
@@ -62,7 +62,7 @@ class Answer[R: Record](ABC):
         notes += [note for note in behind(self.run).notes if note.kind not in left_out]
         return gravest_first(notes)
 
-    def tables(self) -> list[text.Table]:
+    def tables(self) -> list[text.TextTable]:
         levels = text.level_table(self.run) if self.run.indices else None
         return [table for table in (self.table(), levels) if table]
 
@@ -101,7 +101,7 @@ class AnalysisResult[A: Answer](Handle[A], Outcome):
     def _page(self) -> str:
         answer = self._inner
         question, value = answer.headline()
-        parts = [page.verdict([question, value, answer.message], answer.converged)]
+        parts = [page.answer_box([question, value, answer.message], answer.converged)]
         parts += map(page.table, answer.tables()[:1])
         for heading, figure in answer.figures():
             parts += [page.tag("h2", heading), page.image(figure, heading)]

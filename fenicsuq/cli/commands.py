@@ -30,7 +30,7 @@ from fenicsuq.estimators.targets import Exceedance, StandardDeviation, Target
 from fenicsuq.handle import behind
 from fenicsuq.model import output_names, simulator_of
 from fenicsuq.notes import places
-from fenicsuq.report.text import Table, index_text
+from fenicsuq.report.text import TextTable, index_text
 from fenicsuq.result import Result
 from fenicsuq.runtime.launch import is_first_rank
 
@@ -86,7 +86,7 @@ def solve(options: Namespace) -> int:
         names, dofs = output_names(simulator.output_names(), len(solved[index])), simulator.dofs(index)
     rows = [[name, *(f"{values[i]:.10g}" for values in solved.values())] for i, name in enumerate(names)]
     caption = model.name + (f", {dofs:,} unknowns" if dofs else "")
-    table = Table(caption, ["output", *(f"index {index_text(member)}" for member in solved)], rows)
+    table = TextTable(caption, ["output", *(f"index {index_text(member)}" for member in solved)], rows)
     show(options, {"outputs": names, "values": solved[index], "dofs": dofs}, table)
     if broken := [member for member, values in solved.items() if not np.isfinite(values).all()]:
         raise SampleError(

@@ -10,10 +10,12 @@ from fenicsuq.estimators import tuning
 from fenicsuq.estimators.bias import Bias
 from fenicsuq.estimators.index_sets import backward_neighbours
 from fenicsuq.estimators.lines import side_bundles
-from fenicsuq.estimators.moments import Moments
+from fenicsuq.estimators.moments import RunningMoments
 from fenicsuq.estimators.terms import Layout, Term
 from fenicsuq.estimators.variances import Variances
 from fenicsuq.model import Array, Index
+
+_BISECTIONS = 50
 
 
 class Assessment:
@@ -30,7 +32,7 @@ class Assessment:
         self,
         layout: Layout,
         positions: frozenset[Index],
-        moments: Mapping[Term, Moments],
+        moments: Mapping[Term, RunningMoments],
         *,
         biased: bool,
         extrapolates: bool = False,
@@ -54,8 +56,13 @@ class Assessment:
         """Of each term's mean."""
 
         self._sum: Array = np.sum([moments[term].mean for term in self.summands], axis=0)
-        variances, doubts = model.of_mean[: len(self.summands)], model.doubt[: len(self.summands)] * stops_run
-        self.shares: Array = variances * (1 + doubts) + tuning.MARGIN * _split_deviation(variances, doubts)
+        variances, uncertainties = (
+            model.of_mean[: len(self.summands)],
+            model.uncertainty[: len(self.summands)] * stops_run,
+        )
+        self.shares: Array = variances * (1 + uncertainties) + tuning.VARIANCE_MARGIN * _split_deviation(
+            variances, uncertainties
+        )
         """(summands, outputs): each one's part of the variance, with its part of the margin."""
         self.variance: Array = self.shares.sum(axis=0)
 
@@ -104,7 +111,7 @@ class Assessment:
         still_jumps = (
             (last.jump > 0) & ~is_wide & (squares[1:][-2:].mean(axis=0) > squares[:-1].max(axis=0) / 2)
         )
-        is_clear = last.variance > 1e-24 * (held[0].variance + self.value**2)
+        is_clear = last.variance > tuning.RELATIVE_NOISE**2 * (held[0].variance + self.value**2)
         grows = squares[-1] > squares[:-1].max(axis=0)
         return still_jumps | is_clear & (grows | is_wide & (len(held) <= tuning.WINDOW))
 
@@ -124,7 +131,7 @@ class Assessment:
         for position, own in jumps.items():
             before = np.max([carried.get(below, own) for below in backward_neighbours(position)], axis=0)
             carried[position] = np.maximum(own, before / 2)
-            harmless = np.maximum(own, before) / (tuning.SMALL_SHARE * tolerance)
+            harmless = np.maximum(own, before) / (tuning.NEGLIGIBLE_ERROR * tolerance)
             counts[self.differences[position]] = (tuning.JUMPS_SHOWN * np.minimum(rarest, harmless)).max()
         return counts
 
@@ -137,17 +144,17 @@ class Assessment:
         spread = np.sqrt(self.variance + (self.discretisation.variance if self._biased else 0))
         far_side = np.divide(2 * offset, spread, out=np.full_like(spread, np.inf), where=spread > 0)
         low, high = np.maximum(ndtri(probability), -far_side / 2), ndtri((1 + probability) / 2)
-        for _ in range(50):
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             holds = ndtr(middle) - ndtr(-far_side - middle) >= probability
             low, high = np.where(holds, low, middle), np.where(holds, middle, high)
         return offset + spread * high
 
 
-def _split_deviation(variances: Array, doubts: Array) -> Array:
+def _split_deviation(variances: Array, uncertainties: Array) -> Array:
     """The standard deviation of the sum of the variances, in one part for each."""
     if not np.isfinite(variances).all():
         return np.zeros_like(variances)
     unit = variances.max(axis=0) + 1e-300
-    squares = (variances / unit) ** 2 * doubts
+    squares = (variances / unit) ** 2 * uncertainties
     return unit * squares / np.sqrt(squares.sum(axis=0) + 1e-300)

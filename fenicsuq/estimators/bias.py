@@ -140,12 +140,12 @@ class Bias:
             noisy += (
                 square
                 * (np.abs(means[-1]) < 2 * errors[-1])
-                * (tuning.SMALL_SHARE**2 * square < errors[-1] ** 2)
+                * (tuning.NEGLIGIBLE_ERROR**2 * square < errors[-1] ** 2)
             )
             whole += square
         return noisy > whole / 2
 
-    def second_looks(self, output: int) -> Iterator[tuple[list[Term], float]]:
+    def noisy_terms(self, output: int) -> Iterator[tuple[list[Term], float]]:
         """Terms whose noise may inflate the bias, and by how much it falls if twice the samples show that.
 
         The mean of twice the samples lies about its own standard error from today's, on either side.
@@ -155,7 +155,7 @@ class Bias:
         for number in np.argsort(-squares, kind="stable")[:2]:
             bundle, (means, errors, mean_squares) = self._bundles[number], self._sums[number][:, :, output]
             noisy = np.flatnonzero(errors > tuning.LEAST_SCATTER / 2 * np.abs(means))[-3:]
-            if not noisy.size or squares[number] < tuning.SMALL_SHARE * squares.max():
+            if not noisy.size or squares[number] < tuning.NEGLIGIBLE_SQUARE * squares.max():
                 continue
             chosen = np.tile(np.eye(len(means))[:, noisy], 2)
             sharper = errors[:, None] / np.sqrt(1 + chosen)

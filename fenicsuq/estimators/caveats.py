@@ -5,10 +5,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from fenicsuq.estimators import tuning
 from fenicsuq.estimators.assessment import Assessment
 from fenicsuq.estimators.divergence import FITTED_DIFFERENCES, diverges
 from fenicsuq.estimators.estimator import Estimator, assess_target
-from fenicsuq.estimators.moments import Moments
+from fenicsuq.estimators.moments import RunningMoments
 from fenicsuq.estimators.run import Run
 from fenicsuq.estimators.samples import Samples, TermSamples
 from fenicsuq.estimators.settings import DEFAULT_SHIFTS
@@ -159,13 +160,15 @@ def _is_too_rare(run: Run) -> bool:
 
 def _has_heavy_tails(held: TermSamples) -> bool:
     moments = held.difference
-    matters = moments.variance > 1e-24 * held.finest.mean**2
+    matters = moments.variance > (tuning.RELATIVE_NOISE * held.finest.mean) ** 2
     return bool((matters & (moments.kurtosis > max(_HEAVY_TAILS, moments.count / 4))).any())
 
 
-def _idle_outputs(run: Run, moments: list[Moments]) -> list[str]:
+def _idle_outputs(run: Run, moments: list[RunningMoments]) -> list[str]:
     """Whole outputs only: a curve or a field has fixed entries wherever it is clamped."""
-    varies = np.any([held.variance > 1e-28 * held.mean**2 for held in moments], axis=0)
+    varies = np.any(
+        [held.variance > (tuning.RELATIVE_ROUND_OFF * held.mean) ** 2 for held in moments], axis=0
+    )
     names = [name.partition("[")[0] for name in run.outputs]
     lively = {name for name, does in zip(names, varies, strict=True) if does}
     return [name for name in dict.fromkeys(names) if name not in lively] if moments[0].count > 1 else []

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fenicsuq.estimators import tuning
-from fenicsuq.estimators.moments import ControlEffect, Moments
+from fenicsuq.estimators.moments import ControlEffect, RunningMoments
 from fenicsuq.estimators.samples import Samples, TermSamples
 from fenicsuq.estimators.terms import Term
 from fenicsuq.model import Array
@@ -22,6 +22,7 @@ type Statistic = Callable[[Term, Array], Array]
 """From a term's outputs (indices, samples, outputs) to the values (samples, columns) whose mean is sought."""
 
 _MOST_VALUES_OF_PAIRS = 2**19
+"""Well within what a term always keeps, so that the memory in use cannot change a result."""
 
 
 class Fit(NamedTuple):
@@ -44,8 +45,8 @@ def misfit(tested: Array) -> Array:
     return np.sqrt(np.mean((total + difference - 2 * first - 2 * second) ** 2, axis=1))
 
 
-def regress(own: Array, errors: Array, doubt: Array, unseen: Array) -> Fit:
-    """From the means (shifts, outputs) under each shift, and the control's errors, known to `doubt`.
+def regress(own: Array, errors: Array, offset: Array, unseen: Array) -> Fit:
+    """From the means (shifts, outputs) under each shift, and the control's errors, known up to `offset`.
 
     Each shift takes its multiple from the other shifts alone, so that the fit adds no bias. `unseen` is
     an error to be counted besides.
@@ -53,15 +54,15 @@ def regress(own: Array, errors: Array, doubt: Array, unseen: Array) -> Fit:
     shifts = len(own)
     y, x = own - own.mean(axis=0), errors - errors.mean(axis=0)
     # A cubature that the scaled samples refute is no better than they show.
-    offset = np.abs(errors.mean(axis=0))
-    is_refuted = offset > tuning.REFUTING_ERRORS * np.sqrt(x.var(axis=0, ddof=1) / shifts)
-    doubt = np.maximum(doubt, offset * is_refuted)
+    seen = np.abs(errors.mean(axis=0))
+    is_refuted = seen > tuning.REFUTING_ERRORS * np.sqrt(x.var(axis=0, ddof=1) / shifts)
+    offset = np.maximum(offset, seen * is_refuted)
     products, squares = (terms.sum(axis=0) - terms * shifts / (shifts - 1) for terms in (x * y, x * x))
-    # The doubt shrinks the multiple as far as is best for the whole error.
-    squares += shifts * (shifts - 2) * doubt**2
+    # The offset shrinks the multiple as far as is best for the whole error.
+    squares += shifts * (shifts - 2) * offset**2
     multiples = np.divide(products, squares, out=np.zeros_like(products), where=squares > 0)
     left = y - multiples * errors
-    variance = left.var(axis=0, ddof=1) / shifts + (multiples.mean(axis=0) * doubt) ** 2
+    variance = left.var(axis=0, ddof=1) / shifts + (multiples.mean(axis=0) * offset) ** 2
     variance += unseen**2 + (np.finfo(float).eps * own.mean(axis=0)) ** 2
     gain = np.divide(y.var(axis=0, ddof=1) / shifts, variance, out=np.ones_like(variance), where=variance > 0)
     return Fit(own.mean(axis=0) + left.mean(axis=0), variance, gain, multiples.mean(axis=0))
@@ -79,7 +80,7 @@ class Control:
     cubature: TermSamples
     step_test: TermSamples
 
-    def applied_to(self, moments: Moments, statistic: Statistic | None = None) -> Moments:
+    def applied_to(self, moments: RunningMoments, statistic: Statistic | None = None) -> RunningMoments:
         """An output keeps its own mean unless the control clearly does better."""
         if statistic is None:
             own, scaled, exact = self.own.shift_means, self.scaled.shift_means, self.cubature.difference.mean
@@ -91,13 +92,13 @@ class Control:
         if not (counts := sorted(own.keys() & scaled.keys(), reverse=True)[: tuning.CONTROL_WINDOW]):
             return moments
         statistic = statistic or Term.combine
-        doubt = misfit(statistic(self.term, self.step_test.values))[STEPS.index(self.step)]
+        offset = misfit(statistic(self.term, self.step_test.values))[STEPS.index(self.step)]
         pairs, scaled_pairs = self._pairs(statistic, counts[0])
         beyond = pairs - pairs.mean(axis=0) - (scaled_pairs - scaled_pairs.mean(axis=0)) / self.step**2
-        fits = [regress(own[n], scaled[n] - exact, doubt, _unseen_tail(beyond, n // 2)) for n in counts]
+        fits = [regress(own[n], scaled[n] - exact, offset, _unseen_tail(beyond, n // 2)) for n in counts]
 
         mean, variance, _, multiple = fits[0]
-        is_smooth, left = moments.jump == 0, Moments(1, len(mean))
+        is_smooth, left = moments.jump == 0, RunningMoments(1, len(mean))
         left.add(pairs - multiple * scaled_pairs)
         is_used = is_smooth & (tuning.CLEAR_GAIN * variance < moments.variance_of_mean)
         gain = np.exp(is_smooth * np.mean([np.log(np.maximum(fit.gain, 1e-9)) for fit in fits], axis=0))

@@ -57,7 +57,7 @@ class ControlPlanner:
         fits = len(term.indices) * self.samples.outputs * self.samples.shifts <= MOST_CONTROLLED_VALUES
         # What may be lost is a small share of the term's work. The cubature is paid for only after the test.
         is_cheap = (
-            STEP_TEST.size <= tuning.SMALL_SHARE * needed and tuning.CLEAR_GAIN * (size + count) <= needed
+            STEP_TEST.size <= tuning.SMALL_WORK * needed and tuning.CLEAR_GAIN * (size + count) <= needed
         )
         if not (is_smooth and fits and is_cheap and count in held.shift_means):
             return {}
@@ -70,8 +70,8 @@ class ControlPlanner:
     def _step(self, term: Term, test: Term, output: int) -> float | None:
         """The one with the least misfit, if its quadratic term explains the samples' even part."""
         values, shifts = self.statistic(term, self.samples[test].values)[:, [output]], self.samples.shifts
-        doubts = misfit(values)[:, 0]
-        best = int(np.argmin(doubts / np.square(STEPS)))
+        misfits = misfit(values)[:, 0]
+        best = int(np.argmin(misfits / np.square(STEPS)))
         first = self.statistic(term, self.samples[term].values[:, : 2 * shifts])[:, output]
         even = first.reshape(2, shifts).mean(axis=0)[: 2 * TESTED_PAIRS]
         quadratic = even_parts(values)[best, :2].ravel()
@@ -79,5 +79,5 @@ class ControlPlanner:
         if not its > 0:
             return None
         explains = own > tuning.CLEAR_GAIN * _PAYING_GAIN * (own - both**2 / its)
-        is_exact = abs(both / its) * doubts[best] <= tuning.MOST_MISFIT * self.goal[output]
+        is_exact = abs(both / its) * misfits[best] <= tuning.MOST_MISFIT * self.goal[output]
         return STEPS[best] if explains and is_exact else None

@@ -69,5 +69,5 @@ def _refinements(run: Run, target: Assessment, output: int) -> list[str]:
     if not run.layout.multi_index:  # The diagonal's last differences do not tell its directions apart.
         longest = np.equal(run.model.max_index, max(run.model.max_index))
         stuck[longest] = stuck[longest].max()
-    matters = stuck >= tuning.SMALL_SHARE * stuck.max()
+    matters = stuck >= tuning.NEGLIGIBLE_ERROR * stuck.max()
     return list(dict.fromkeys(itertools.compress(run.model.refinements, matters)))

@@ -53,7 +53,7 @@ def _laws(last: int, count: int) -> _Laws:
     families = [
         (_ORDERS, 2.0**levels, 1, 1.0),
         (np.sqrt(2) ** np.arange(-2, 7), (1 + levels / (last + 1)) ** 2, 1, 1.0),
-        (_ORDERS[:19:2], 2.0**levels, (-1.0) ** levels, tuning.SMALL_SHARE),
+        (_ORDERS[:19:2], 2.0**levels, (-1.0) ** levels, tuning.ODDS_OF_ALTERNATION),
     ]
     weights, errors = [], []
     for orders, sizes, signs, odds in families:
@@ -95,13 +95,12 @@ def remainder(
     typical = np.minimum(_typical_order(squares), most_typical)
     prior, (evidence, mean, square) = _prior(typical, last, len(means)), _fits(means, errors, last)
     if shared is not None:
-        borrowed = tuning.SMALL_SHARE * prior + (1 - tuning.SMALL_SHARE) * shared
+        borrowed = tuning.SHARE_OF_OWN_PRIOR * prior + (1 - tuning.SHARE_OF_OWN_PRIOR) * shared
         prior = np.where(_changes_sign(means, errors)[:, None], borrowed, prior)
     mean, square = (np.average(moment, axis=1, weights=prior * evidence) for moment in (mean, square))
     # A further term of the typical order may hide in the noise, if it is small beside the samples too.
-    hidden = np.minimum(errors[-1], tuning.SMALL_SHARE * np.sqrt(squares[-2:].mean(axis=0))) / (
-        2**typical - 1
-    )
+    most = tuning.LARGEST_HIDDEN_TERM * np.sqrt(squares[-2:].mean(axis=0))
+    hidden = np.minimum(errors[-1], most) / (2**typical - 1)
     return np.array([mean, np.maximum(square - mean**2, 0) + hidden**2])
 
 
@@ -180,18 +179,18 @@ def _fit(means: tuple[float, ...], errors: tuple[float, ...], last: int) -> Arra
     aa, ay, yy = sums[0] + _SCALE**-2, sums[1], sums[2]
     ab, by, bb = sums[3:].reshape(3, len(_GAPS), *aa.shape)
     slope = ab / aa
-    doubt_of_b = 1 / (bb - ab * slope + _SIZE_OF_B**-2)
+    variance_of_b = 1 / (bb - ab * slope + _SIZE_OF_B**-2)
     by = by - slope * ay
-    b = by * doubt_of_b
+    b = by * variance_of_b
 
     misfit = yy - ay**2 / aa + np.log(aa * _SCALE**2 / weights.prod(axis=1))
     log_weight = by / 2 * b + (laws.log_jacobian[:, None] - count * np.log(centre) - misfit / 2)
-    weight = np.exp(np.maximum(log_weight - log_weight.max(), -200)) * np.sqrt(doubt_of_b) / _SIZE_OF_B
+    weight = np.exp(np.maximum(log_weight - log_weight.max(), -200)) * np.sqrt(variance_of_b) / _SIZE_OF_B
 
     of_a = centre * laws.leading_tail[:, None]
     of_b = centre * laws.second_tail[:, :, None] - of_a * slope
     mean = of_a * ay / aa + of_b * b
-    spread = of_b**2 * doubt_of_b + (of_a**2 / aa + (centre * _SCATTER) ** 2 * laws.squares_tail[:, None])
+    spread = of_b**2 * variance_of_b + (of_a**2 / aa + (centre * _SCATTER) ** 2 * laws.squares_tail[:, None])
     evidence = np.einsum("bgls->l", weight)
     first, square = (np.einsum("bgls,bgls->l", weight, moment) for moment in (mean, mean**2 + spread))
     return np.array([evidence, unit * (first / evidence), unit**2 * (square / evidence)])

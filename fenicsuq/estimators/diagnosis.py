@@ -14,10 +14,19 @@ from fenicsuq.estimators.terms import Layout, Term
 from fenicsuq.estimators.truncation import truncation_bias
 from fenicsuq.handle import behind
 from fenicsuq.model import Array, Index, Simulator
+from fenicsuq.notes import places
 
 _INCONSISTENT = 4.0
+"""Standard errors, which chance hardly gives even among many outputs."""
+
 _UNCOUPLED = 0.5
+"""The share of the output's variance above which a difference, at two solves a sample, saves nothing."""
+
 _SLOW_RATE = 0.25
+"""Half of the slowest usual order of convergence."""
+
+_ONE_OUTLIER = 0.6
+"""A kurtosis over the number of samples. It is 1 if one sample holds all the variance, and 1/2 for two."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +80,7 @@ def _inconsistency(pilot: FinishedRun, position: Index) -> float:
 def _coupling_problems(pilot: Summary, consistency: dict[Index, float]) -> Iterator[str]:
     if broken := [index for index, score in consistency.items() if score > _INCONSISTENT]:
         yield (
-            f"The sum does not telescope at {_listed(broken)}: a level gives another mean as the coarse "
+            f"The sum does not telescope at {places(broken)}: a level gives another mean as the coarse "
             "partner than on its own. Its output must depend on its index and its inputs alone."
         )
     column = int(np.argmax(np.atleast_1d(pilot.indices[0].variance)))
@@ -83,23 +92,19 @@ def _coupling_problems(pilot: Summary, consistency: dict[Index, float]) -> Itera
     ]
     if loose:
         yield (
-            f"The levels are badly coupled at {_listed(loose)}: the difference varies about as much as the "
+            f"The levels are badly coupled at {places(loose)}: the difference varies about as much as the "
             "output, so the coarser level saves nothing. Either the levels do not use the same inputs in the "
             "same way (draw no random numbers of your own), or the coarser one is too coarse: then start "
             "from a finer one."
         )
-    if heavy := [row.index for row in pilot.indices if np.max(row.kurtosis) > 0.6 * row.samples]:
-        yield f"One or two samples hold most of the variance at {_listed(heavy)}; give runs a larger warmup."
+    if heavy := [row.index for row in pilot.indices if np.max(row.kurtosis) > _ONE_OUTLIER * row.samples]:
+        yield f"One or two samples hold most of the variance at {places(heavy)}; give runs a larger warmup."
 
 
 def _rate_problems(pilot: Summary, model: Simulator) -> Iterator[str]:
     for name, alpha, beta in zip(model.direction_names(), *np.atleast_1d(*pilot.rates[:2]), strict=True):
         if alpha < _SLOW_RATE and not beta > 2 * _SLOW_RATE:
             yield f"The differences hardly shrink with the {name} (alpha {alpha:.2f}): it may not converge."
-
-
-def _listed(indices: list[Index]) -> str:
-    return ", ".join(map(str, indices))
 
 
 def _needed_index(pilot: Summary, tolerance: Array, model: Simulator) -> tuple[Index, list[int]]:

@@ -11,7 +11,7 @@ from fenicsuq.model import Array
 _GRID = 2000
 
 
-class Distribution:
+class OutputDistribution:
     """Each method returns a value and its root mean square error."""
 
     def __init__(self, estimator: Estimator):

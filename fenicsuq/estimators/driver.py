@@ -16,14 +16,18 @@ from fenicsuq.estimators.estimator import Estimator
 from fenicsuq.estimators.layout_choice import LayoutChoice
 from fenicsuq.estimators.planner import Planner, within_sample_limit
 from fenicsuq.estimators.run import Round, Run, Stop, TermCard
-from fenicsuq.estimators.settings import MOST_SAMPLES
+from fenicsuq.estimators.settings import ATTAINABLE_SAMPLES
 from fenicsuq.estimators.targets import Exceedance
 from fenicsuq.estimators.terms import Plan, Term
 from fenicsuq.model import Array, Index, Simulator
 
-_RESOLUTION = 1e-14
+_LEAST_RELATIVE_GOAL = 1e-14
+"""A sum of doubles is not known to more digits."""
+
 _LONG_RUN_SECONDS = 3600
-_HOPELESS_FAILURES = 64
+
+_MOST_FAILURES = 64
+"""If all but one of so many samples fail, skipping them leaves nothing worth estimating."""
 
 
 class Driver:
@@ -128,7 +132,7 @@ class Driver:
         own = {term: count for term, count in plan.counts.items() if not term.is_probe}
         lacking = {term: count for term, count in own.items() if samples.usable(term) < min(count, 2)}
         for term, count in lacking.items():
-            if count >= _HOPELESS_FAILURES:
+            if count >= _MOST_FAILURES:
                 message = (
                     f"nearly all {count} samples on index {term.finest} failed; stop skipping to see why"
                 )
@@ -157,14 +161,14 @@ class Driver:
             wish, cure = f"{wish} (rtol times a value that may be zero)", "give an absolute tol as well"
         if isinstance(self._run.settings.target, Exceedance):
             cure += "; for a rare event, use fenicsuq.probability"
-        if goal[worst] < _RESOLUTION * (abs(now.value[worst]) + now.rmse[worst]):
+        if goal[worst] < _LEAST_RELATIVE_GOAL * (abs(now.value[worst]) + now.rmse[worst]):
             raise InputError(f"{wish} is below the round-off of the output; {cure}")
 
         needed = planner.needed_counts(now, self._final_budget(planner, now), LIKELY_QMC_RATE)
         count = sum(needed.values())
         seconds = sum(self._seconds(term) * count for term, count in needed.items())
         projection = f"{wish} would take about {count:.1e} samples and {_duration(seconds)} of one core"
-        if count > MOST_SAMPLES and not _may_refine(planner, now):
+        if count > ATTAINABLE_SAMPLES and not _may_refine(planner, now):
             raise InputError(f"{projection}; {cure}")
         if seconds > _LONG_RUN_SECONDS and not self._warned:
             self._warned = True

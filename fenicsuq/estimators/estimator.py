@@ -10,7 +10,7 @@ from fenicsuq.estimators import tuning
 from fenicsuq.estimators.assessment import Assessment
 from fenicsuq.estimators.control import Statistic, controls
 from fenicsuq.estimators.index_sets import is_within
-from fenicsuq.estimators.moments import Moments
+from fenicsuq.estimators.moments import RunningMoments
 from fenicsuq.estimators.run import Run
 from fenicsuq.estimators.surrogate import Surrogate, surrogate
 from fenicsuq.estimators.targets import Exceedance
@@ -48,8 +48,8 @@ class Estimator:
         return self._assess(self._controlled(self.samples.moments()), extrapolates=extrapolates)
 
     def _controlled(
-        self, moments: dict[Term, Moments], statistic: Statistic | None = None
-    ) -> dict[Term, Moments]:
+        self, moments: dict[Term, RunningMoments], statistic: Statistic | None = None
+    ) -> dict[Term, RunningMoments]:
         served = moments.keys() & self._controls.keys()
         return moments | {term: self._controls[term].applied_to(moments[term], statistic) for term in served}
 
@@ -91,14 +91,16 @@ class Estimator:
     def statistic(self, function: Function) -> Statistic:
         return lambda term, values: term.combine(function(values[:, :, self.columns] + self._offsets[term]))
 
-    def _moments(self, values: Mapping[Term, Array], of_base: Function | None = None) -> dict[Term, Moments]:
+    def _moments(
+        self, values: Mapping[Term, Array], of_base: Function | None = None
+    ) -> dict[Term, RunningMoments]:
         """As if the model had returned `values`. The surrogate serves if told their function `of_base`."""
         moments = {}
         for term, held in (self.weights.linearised(values) if self.weights else values).items():
             found = np.where(np.isnan(self._outputs[term][0]), np.nan, term.combine(held))
             if of_base and term == self.mean.summands[0] and self.surrogate:
                 found -= self.surrogate.errors(of_base, len(found))
-            moments[term] = Moments(self.samples.shifts, found.shape[1])
+            moments[term] = RunningMoments(self.samples.shifts, found.shape[1])
             moments[term].add(found)
         return moments
 

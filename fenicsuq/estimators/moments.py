@@ -20,7 +20,7 @@ class ControlEffect(NamedTuple):
     kurtosis: Array
 
 
-class Moments:
+class RunningMoments:
     """Sums over samples (samples, outputs) that arrive in order. Rows with a NaN are left out."""
 
     def __init__(self, shifts: int, outputs: int):
@@ -62,7 +62,7 @@ class Moments:
         for name in _DERIVED:
             vars(self).pop(name, None)
 
-    def replaced(self, where: np.ndarray, mean: Array, variance_of_mean: Array) -> "Moments":
+    def replaced(self, where: np.ndarray, mean: Array, variance_of_mean: Array) -> "RunningMoments":
         """A copy with a better estimate of some outputs' means. The moments of one sample stay the same."""
         better = copy(self)
         vars(better)["mean"] = np.where(where, mean, self.mean)
@@ -120,4 +120,4 @@ class Moments:
         return 1 if self.independent else self.count / len(self._shift_counts)
 
 
-_DERIVED = [name for name, member in vars(Moments).items() if isinstance(member, cached_property)]
+_DERIVED = [name for name, member in vars(RunningMoments).items() if isinstance(member, cached_property)]

@@ -21,7 +21,7 @@ from fenicsuq.estimators.settings import Settings
 from fenicsuq.estimators.terms import Layout, Plan, Term
 from fenicsuq.model import Array, Index
 
-_HOPELESS_BIAS = math.sqrt(1 - tuning.SMALL_SHARE)
+_DOMINANT_BIAS = math.sqrt(1 - tuning.NEGLIGIBLE_SQUARE)
 """The share of the tolerance above which a bias leaves only a small share to the variance."""
 
 
@@ -31,7 +31,7 @@ class _Step(NamedTuple):
     plan: Plan
     price: float
     bias: Array
-    """What it is hoped to leave."""
+    """What it is expected to leave."""
 
 
 @dataclass(frozen=True)
@@ -72,11 +72,13 @@ class Planner:
             return None
         goal = self.goal(now)
         if (now.rmse <= goal).all():
-            return self.with_counts(plan, self._least_counts(now, goal).items()) or self._probe(plan, now)
+            return self.with_counts(plan, self._least_counts(now, goal).items()) or self._confirming_level(
+                plan, now
+            )
         # Continuation: aim at the next unmet tolerance of a geometric sequence.
-        rungs = math.ceil(math.log((now.rmse / goal).max(), self.settings.continuation)) - 1
-        for rung in range(max(rungs, 0), -1, -1):
-            if better := self._improve(plan, now, goal * self.settings.continuation**rung, goal):
+        steps = math.ceil(math.log((now.rmse / goal).max(), self.settings.continuation)) - 1
+        for step in range(max(steps, 0), -1, -1):
+            if better := self._improve(plan, now, goal * self.settings.continuation**step, goal):
                 return better
         return None
 
@@ -98,17 +100,17 @@ class Planner:
                 least[term] = max(for_tails, work / self.cost(term), min(count, enough))
         return least
 
-    def _probe(self, plan: Plan, now: Assessment) -> Plan | None:
+    def _confirming_level(self, plan: Plan, now: Assessment) -> Plan | None:
         """One more level where the levels prove little: they are few and cheap, or follow no law yet."""
         if self.layout.multi_index or not self.can_refine(now):
             return None
         (depth,) = max(plan.positions)
         finer = self._with_positions(plan, plan.positions | {(depth + 1,)}, tuning.LEAST_WARMUP)
         price, spent = self._price(plan, finer), self._work(plan.counts.items())
-        is_cheap = depth < 3 and price <= tuning.SMALL_SHARE * spent
+        is_cheap = depth < 3 and price <= tuning.SMALL_WORK * spent
         # Where a level takes less than twice the work of the last, as degrees do, a few span too little.
         last, following = (self.cost(self.layout.difference((level,))) for level in (depth, depth + 1))
-        matters = now.discretisation.whole**2 > 2 * tuning.SMALL_SHARE * self.goal(now) ** 2
+        matters = now.discretisation.whole**2 > 2 * tuning.NEGLIGIBLE_SQUARE * self.goal(now) ** 2
         is_cheap |= following < 2 * last and price <= spent / 2 and bool(matters.any())
         return finer if is_cheap or (price <= spent and now.is_unresolved.any()) else None
 
@@ -116,9 +118,9 @@ class Planner:
         return self.settings.goal(now.value)
 
     def variance_budget(self, bias: Array, tolerance: Array) -> Array:
-        """All that the bias leaves. Beside a hopeless bias, a far smaller sampling error is of no use."""
-        enough = np.maximum(tolerance**2 / 2, (tuning.SMALL_SHARE * bias) ** 2)
-        return np.where(bias < _HOPELESS_BIAS * tolerance, tolerance**2 - bias**2, enough)
+        """All that the bias leaves. Beside a dominant bias, a far smaller sampling error is of no use."""
+        enough = np.maximum(tolerance**2 / 2, (tuning.NEGLIGIBLE_ERROR * bias) ** 2)
+        return np.where(bias < _DOMINANT_BIAS * tolerance, tolerance**2 - bias**2, enough)
 
     def needed_counts(self, now: Assessment, budget: Array, rate: float | None = None) -> dict[Term, float]:
         """Without a `rate`, QMC is expected to do as well as it can, so that it is never overshot."""
@@ -172,15 +174,15 @@ class Planner:
         return grown if grown != plan else None
 
     def _reduce_bias(self, plan: Plan, now: Assessment, tolerance: Array) -> Plan | None:
-        """By finer indices or by a second look at noisy ones, whichever gains more for its price."""
+        """By finer indices or by more samples of noisy ones, whichever gains more for its price."""
         shares = now.bias / tolerance
-        if shares.max() ** 2 <= tuning.SMALL_SHARE:
+        if shares.max() ** 2 <= tuning.NEGLIGIBLE_SQUARE:
             return None
         finer = self._refinement(plan, now, tolerance)
         # Without a finer index, a sharper view of the bias is the only way on.
-        too_large = tuning.LARGE_BIAS if finer else _HOPELESS_BIAS
+        too_large = tuning.LARGE_BIAS if finer else _DOMINANT_BIAS
         worst = int(shares.argmax())
-        steps = self._second_looks(plan, now, worst, too_large * tolerance)
+        steps = self._doublings(plan, now, worst, too_large * tolerance)
         is_noise = now.discretisation.is_noise[worst]
         if self.layout.single_level and is_noise and shares.max() > too_large and not steps:
             # No samples for the variance will sharpen these differences, and a finer one would be as noisy.
@@ -200,40 +202,42 @@ class Planner:
         before, after = (self._work(self.needed_counts(now, budget).items()) for budget in budgets)
         return best.plan if before - after > best.price else None
 
-    def _second_looks(self, plan: Plan, now: Assessment, output: int, enough: Array) -> list[_Step]:
-        """None if the bias would stay above `enough` even if the noise had misled by three deviations."""
-        if tuning.SMALL_SHARE * now.bias[output] ** 2 > enough[output] ** 2:
+    def _doublings(self, plan: Plan, now: Assessment, output: int, enough: Array) -> list[_Step]:
+        """Steps that double the samples of noisy differences, unless even three standard errors of noise
+        would leave the bias above `enough`.
+        """
+        if tuning.NEGLIGIBLE_SQUARE * now.bias[output] ** 2 > enough[output] ** 2:
             return []
-        looks = list(now.discretisation.second_looks(output))
-        if now.bias[output] - 3 * math.sqrt(2) * math.hypot(*(fall for _, fall in looks)) > enough[output]:
+        noisy = list(now.discretisation.noisy_terms(output))
+        if now.bias[output] - 3 * math.sqrt(2) * math.hypot(*(fall for _, fall in noisy)) > enough[output]:
             return []
         steps = []
-        for terms, fall in looks:
+        for terms, fall in noisy:
             if doubled := self.with_counts(plan, ((term, 2 * plan.counts[term]) for term in terms)):
                 left = now.bias - fall / 2 * (np.arange(len(now.bias)) == output)
                 steps.append(_Step(doubled, self._price(plan, doubled), left))
         return steps
 
     def _refinement(self, plan: Plan, now: Assessment, tolerance: Array) -> _Step | None:
-        """Each new position is hoped to halve the bias that waits behind it."""
-        waiting: dict[Index, Array] = defaultdict(lambda: np.zeros_like(tolerance))
+        """The step that adds finer indices. Each is assumed to halve the bias that remains beyond it."""
+        beyond: dict[Index, Array] = defaultdict(lambda: np.zeros_like(tolerance))
         for omission in now.discretisation.omissions:
             if omission.next:
-                waiting[omission.next] += omission.size
+                beyond[omission.next] += omission.size
         whole = sum(omission.size for omission in now.discretisation.omissions)
-        matters = (sum(waiting.values()) > tuning.SMALL_SHARE * whole) & (
-            now.bias**2 > tuning.SMALL_SHARE * tolerance**2
+        matters = (sum(beyond.values()) > tuning.NEGLIGIBLE_ERROR * whole) & (
+            now.bias**2 > tuning.NEGLIGIBLE_SQUARE * tolerance**2
         )
         if not matters.any():
             return None
         if self.settings.adaptive and self.layout.multi_index:
-            gains = {position: float((size / tolerance)[matters].max()) for position, size in waiting.items()}
+            gains = {position: float((size / tolerance)[matters].max()) for position, size in beyond.items()}
             positions = self._most_profitable(plan, gains)
         else:
             shape = self.settings.index_set or TotalDegree()
             positions = index_sets.next_set(plan.positions, shape, self.layout.limit)
         finer = self._with_positions(plan, positions)
-        gained = sum(size for position, size in waiting.items() if position in positions) / (
+        gained = sum(size for position, size in beyond.items() if position in positions) / (
             2 * whole + 1e-300
         )
         price = self._price(plan, finer) + self._later_work(plan, positions - plan.positions)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fenicsuq.estimators.moments import Moments
+from fenicsuq.estimators.moments import RunningMoments
 from fenicsuq.estimators.terms import Term
 from fenicsuq.model import Array, Finding
 
@@ -16,6 +16,7 @@ MOST_CONTROLLED_VALUES = 2**16
 """Indices times outputs times shifts. With more, too few values would be kept to judge a control variate."""
 
 _SEARCHED_FOR_REPEATS = 128
+"""The first samples. A value that matters to the variance comes up several times among so many."""
 
 
 class Block(NamedTuple):
@@ -38,9 +39,9 @@ class TermSamples:
     """Takes blocks in any order and sums them in their own, so that no schedule changes a digit."""
 
     def __init__(self, shifts: int, outputs: int, kept_bytes: float):
-        self.difference = Moments(shifts, outputs)
+        self.difference = RunningMoments(shifts, outputs)
         self.finest = self.difference
-        """Moments of the output itself on the term's finest index."""
+        """The moments of the output itself on the term's finest index."""
         self.seconds = 0.0
         self.shift_means: dict[int, Array] = {}
         """Those of the difference at each count that made whole lattices of mirrored points."""
@@ -59,7 +60,7 @@ class TermSamples:
 
     def add(self, block: Block) -> None:
         if not block.term.is_plain and self.finest is self.difference:
-            self.finest = Moments(*self._shape)
+            self.finest = RunningMoments(*self._shape)
         self._early[block.start] = block
         while ready := self._early.pop(self.seen, None):
             self.difference.add(ready.term.combine(ready.values))
@@ -124,7 +125,7 @@ class Samples(dict[Term, TermSamples]):
     def usable(self, term: Term) -> int:
         return self[term].difference.count if term in self else 0
 
-    def moments(self) -> dict[Term, Moments]:
+    def moments(self) -> dict[Term, RunningMoments]:
         """An output that repeats values moves in jumps, which a term's samples may all have missed."""
         sampled = {term: held for term, held in self.items() if held.difference.count and not term.is_probe}
         jump = np.min([held.gap for held in sampled.values()], axis=0)

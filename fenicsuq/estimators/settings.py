@@ -29,7 +29,7 @@ _RULES: dict[str, Callable[[], Lattice | Sobol]] = {
 POINT_SETS = ("random", *_RULES)
 INDEX_SETS = {"total-degree": TotalDegree, "full-tensor": FullTensor, "hyperbolic-cross": HyperbolicCross}
 DEFAULT_SHIFTS = 16
-MOST_SAMPLES = 1e12
+ATTAINABLE_SAMPLES = 1e12
 
 
 @dataclass(frozen=True)
@@ -72,8 +72,10 @@ class Settings:
         for name in ("samples", "warmup", "max_samples"):
             if getattr(self, name) is not None:
                 require_count(name, getattr(self, name), least=1 if name == "samples" else 2)
-        if (self.samples or 0) > MOST_SAMPLES:
-            raise InputError(f"{self.samples:.0e} samples cannot be taken; the limit is {MOST_SAMPLES:.0e}")
+        if (self.samples or 0) > ATTAINABLE_SAMPLES:
+            raise InputError(
+                f"{self.samples:.0e} samples cannot be taken; the limit is {ATTAINABLE_SAMPLES:.0e}"
+            )
         for name in ("growth", "continuation"):
             _require_factor(name, getattr(self, name))
         if not (self.cost in (None, "measured", "user") or callable(self.cost)):

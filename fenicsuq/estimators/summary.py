@@ -14,7 +14,7 @@ from fenicsuq.estimators import convergence
 from fenicsuq.estimators.assessment import Assessment
 from fenicsuq.estimators.caveats import caveats
 from fenicsuq.estimators.digits import plus_minus_each
-from fenicsuq.estimators.distribution import Distribution
+from fenicsuq.estimators.distribution import OutputDistribution
 from fenicsuq.estimators.estimator import Estimator, assess_target
 from fenicsuq.estimators.index_sets import on_axis
 from fenicsuq.estimators.run import Round, Run
@@ -107,7 +107,7 @@ class FinishedRun:
     def __init__(self, run: Run):
         self.run = run
         self.is_empty = not run.sampled_positions()
-        self._distributions: dict[str, Distribution] = {}
+        self._distributions: dict[str, OutputDistribution] = {}
 
     @cached_property
     def estimator(self) -> Estimator:
@@ -127,9 +127,9 @@ class FinishedRun:
             [*(() if self.is_empty else caveats(self.run, self.estimator)), *self.run.notes()]
         )
 
-    def distribution(self, output: str) -> Distribution:
+    def distribution(self, output: str) -> OutputDistribution:
         if output not in self._distributions:
-            self._distributions[output] = Distribution(Estimator(self.run, output))
+            self._distributions[output] = OutputDistribution(Estimator(self.run, output))
         return self._distributions[output]
 
 
@@ -271,7 +271,7 @@ class Summary(Handle[FinishedRun]):
             x: a value of the output, or an array of them.
             output: the name of one output. By default all are taken.
         """
-        return self._of_distribution(Distribution.cdf, x, output)
+        return self._of_distribution(OutputDistribution.cdf, x, output)
 
     def exceedance(self, limit: ArrayLike, output: str | None = None) -> Estimate:
         """The probability that an output is above `limit`.
@@ -294,7 +294,7 @@ class Summary(Handle[FinishedRun]):
         """
         if not ((_numbers(probability) > 0) & (_numbers(probability) < 1)).all():
             raise InputError(f"a probability must lie between 0 and 1, not {probability!r}")
-        return self._of_distribution(Distribution.quantile, probability, output)
+        return self._of_distribution(OutputDistribution.quantile, probability, output)
 
     def density(self, x: ArrayLike, output: str | None = None) -> Estimate:
         """The probability density of an output, by a Gaussian kernel.
@@ -303,11 +303,11 @@ class Summary(Handle[FinishedRun]):
             x: a value of the output, or an array of them.
             output: the name of one output. By default all are taken.
         """
-        return self._of_distribution(Distribution.density, x, output)
+        return self._of_distribution(OutputDistribution.density, x, output)
 
     def _of_distribution(
         self,
-        statistic: Callable[[Distribution, float], tuple[float, float]],
+        statistic: Callable[[OutputDistribution, float], tuple[float, float]],
         at: ArrayLike,
         output: str | None,
     ) -> Estimate:

@@ -6,6 +6,9 @@ docs/methods.md states the model in which they stand, and benchmarks/error_bars 
 RELATIVE_ROUND_OFF = 1e-13
 """Values that differ by less than this share of their size are taken as equal."""
 
+RELATIVE_NOISE = 1e-12
+"""Differences between two solves that are below this share of the output show no law."""
+
 # The prior of the mean differences.
 
 TYPICAL_ORDER = 1.5
@@ -20,6 +23,15 @@ LEAST_SCATTER = 0.02
 WINDOW = 8
 """How many of the last differences are fitted: enough to tell a geometric law from an algebraic one."""
 
+ODDS_OF_ALTERNATION = 0.1
+"""Of a law whose signs alternate, against one whose signs do not, as in most schemes."""
+
+SHARE_OF_OWN_PRIOR = 0.1
+"""What an output that borrows its law keeps of its own prior, so that its data can still overrule that."""
+
+LARGEST_HIDDEN_TERM = 0.1
+"""Of a term that hides in the noise of the mean differences, beside the root mean square of their samples."""
+
 UNSEEN_LINES = 8.0
 """How many lines of mixed differences, like each that is seen, may lie hidden beside it, as on a ridge."""
 
@@ -31,7 +43,10 @@ HIDDEN_KURTOSIS = 4.0
 KURTOSIS_OF_EXTREMES = 64.0
 """The excess kurtosis of a QMC rule's error where that is the error of its one most extreme point."""
 
-MARGIN = 0.5
+SAMPLES_OF_EXTREMES = 0.1
+"""That is half so where the rule leaves the variance that this many random samples hold."""
+
+VARIANCE_MARGIN = 0.5
 """Standard deviations added to the variance, because a run stops when its error happens to look small."""
 
 # The plan.
@@ -45,8 +60,14 @@ LEAST_WARMUP = 4
 LARGE_BIAS = 0.6
 """The share of the tolerance above which a bias is always reduced, since it is known less well than noise."""
 
-SMALL_SHARE = 0.1
-"""A part of an error that is not worth any work, and a part of the work that is not worth any risk."""
+NEGLIGIBLE_ERROR = 0.1
+"""A share of an error that is not worth any work."""
+
+NEGLIGIBLE_SQUARE = 0.1
+"""The same of a squared error. Without it the error would be only a twentieth smaller."""
+
+SMALL_WORK = 0.1
+"""The share of the work that may be spent on a test which may gain nothing."""
 
 RARE_EVENT_WARMUPS = 64
 """An output that is all 0 or all 1 is sampled this much longer: an event of 1e-3 then shows itself."""
@@ -69,7 +90,7 @@ TAIL_BEYOND_EXTREME = 0.5
 """How far the mean beyond a largest sample exceeds it: by 0.3 of it if quartic, and more if lognormal."""
 
 MOST_MISFIT = 0.2
-"""The share of the tolerance that the doubt about a control's mean may take. Its square is small."""
+"""The share of the tolerance that the error of a control's mean may take. Its square is small."""
 
 REFUTING_ERRORS = 6.0
 """By so many standard errors the scaled samples must miss the cubature's mean to show that it is wrong."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from fenicsuq.estimators import tuning
 from fenicsuq.estimators.index_sets import step
-from fenicsuq.estimators.moments import Moments
+from fenicsuq.estimators.moments import RunningMoments
 from fenicsuq.estimators.terms import Term
 from fenicsuq.model import Array, Index
 
@@ -24,7 +24,7 @@ class Variances:
     def __init__(
         self,
         terms: Sequence[Term],
-        moments: Mapping[Term, Moments],
+        moments: Mapping[Term, RunningMoments],
         places: Mapping[Index, Term],
         are_summed: bool = True,
     ):
@@ -48,7 +48,7 @@ class Variances:
         excess = np.maximum(np.maximum(kurtosis, is_difference * self.kurtosis) - 3, 0)
 
         if not np.isfinite(own).all():
-            self.of_sample, self.of_mean, self.doubt = own, seen, np.zeros_like(seen)
+            self.of_sample, self.of_mean, self.uncertainty = own, seen, np.zeros_like(seen)
             return
         rows = {term: row for row, term in enumerate(terms)}
         layers = _layers(tuple((position, rows[term]) for position, term in places.items()))
@@ -70,12 +70,14 @@ class Variances:
         # QMC removes the smooth part of the error. The tails remain, and average out only slowly. Where it
         # removes nearly all, each shift's error is that of its one most extreme point.
         left = np.divide(self.of_mean * counts, own, out=np.ones_like(own), where=own > 0)
-        of_extremes = (points > 1) * tuning.KURTOSIS_OF_EXTREMES / (1 + points * left / tuning.SMALL_SHARE)
+        of_extremes = (
+            (points > 1) * tuning.KURTOSIS_OF_EXTREMES / (1 + points * left / tuning.SAMPLES_OF_EXTREMES)
+        )
         # A kurtosis that comes from jumps of a known size hides no tail.
         of_tails = excess * np.where(jumps**2 > own, 1 / points, tuning.HIDDEN_KURTOSIS / np.sqrt(points))
-        doubt = np.minimum((2 + of_tails + of_extremes) / (counts / points - 1), 2)
+        uncertainty = np.minimum((2 + of_tails + of_extremes) / (counts / points - 1), 2)
         # The allowance for an unseen jump is itself a margin.
-        self.doubt = doubt * np.where(jumps**2 > own, seen / (self.of_mean + 1e-300), 1)
+        self.uncertainty = uncertainty * np.where(jumps**2 > own, seen / (self.of_mean + 1e-300), 1)
         """The relative variance of `of_mean`: at most that of one degree of freedom."""
 
 

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
 
-_MOST_PANELS = 6
+_MOST_MAPS = 6
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class CellMaps:
 
     def figure(self, *, is_signed: bool) -> "Figure":
         """One panel for each name. Signed values share one scale about zero."""
-        shown, dim = list(self.values.items())[:_MOST_PANELS], self.points.shape[1]
+        shown, dim = list(self.values.items())[:_MOST_MAPS], self.points.shape[1]
         sides = np.ptp(self.points, axis=0)
         slope = np.clip(sides[1] / sides[0], 0.15, 1.3) if dim == 2 else 0.4 if dim == 1 else 0.9
         columns = min(len(shown), 2) if slope > 0.5 else 1

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _PROBABILITIES = (0.01, 0.05, 0.5, 0.95, 0.99)
-_MOST_OUTPUTS = 21
+_ROWS_ON_A_PAGE = 21
 
 
 def fragment(result: Summary) -> str:
@@ -69,10 +69,10 @@ def _answer(result: Summary) -> str:
             name += f", where {curve.x_label} is {curve.x[column]:g}"
         lines = [f"{name}: {target or 'mean'} ± root mean square error", plus_minus(value, error)]
     everything = f"Converged: all {len(result.outputs)} outputs are within the tolerance."
-    return verdict([*lines, everything if _all_converged(result) else result.message], result.converged)
+    return answer_box([*lines, everything if _all_converged(result) else result.message], result.converged)
 
 
-def verdict(lines: Sequence[str], converged: bool) -> str:
+def answer_box(lines: Sequence[str], converged: bool) -> str:
     """The box at the top of a page. Its second line is the value, in large type."""
     parts = [tag("p", line, 'class="value"' * (number == 1)) for number, line in enumerate(lines)]
     return f'<div class="answer{"" if converged else " short"}">{"".join(parts)}</div>'
@@ -95,8 +95,8 @@ def _findings(result: Summary) -> Iterator[str]:
     yield image(plots.distribution(result, name), f"The density and distribution function of {name}")
     quantiles = zip(_PROBABILITIES, *result.quantile(_PROBABILITIES, name), strict=True)
     rows = [[f"{p:.0%}", plus_minus(value, error)] for p, value, error in quantiles]
-    yield table(text.Table(f"Quantiles of {name}", ["probability", "value ± error"], rows))
-    yield table(text.output_table(result, _MOST_OUTPUTS))
+    yield table(text.TextTable(f"Quantiles of {name}", ["probability", "value ± error"], rows))
+    yield table(text.output_table(result, _ROWS_ON_A_PAGE))
     if _all_converged(result):
         yield tag("p", f"{result.message} No other output comes closer to its tolerance.")
     yield tag("h2", "Levels")
@@ -131,7 +131,7 @@ def tag(name: str, content: str, attributes: str = "") -> str:
     return f"<{f'{name} {attributes}'.strip()}>{escape(content)}</{name}>"
 
 
-def table(content: text.Table) -> str:
+def table(content: text.TextTable) -> str:
     lines = [("th", content.header), *(("td", row) for row in content.rows)]
     rows = "".join(f"<tr>{''.join(tag(kind, cell) for cell in cells)}</tr>" for kind, cells in lines)
     return f'<div class="scroll"><table>{tag("caption", content.caption)}{rows}</table></div>'

@@ -12,13 +12,13 @@ from fenicsuq.estimators.summary import Summary
 from fenicsuq.estimators.targets import Exceedance
 from fenicsuq.handle import behind
 from fenicsuq.model import Index
-from fenicsuq.notes import Note, Severity
+from fenicsuq.notes import Note, Severity, places
 
-_MOST_OUTPUTS = 11
+_ROWS_IN_A_TERMINAL = 11
 _LONGEST_LABEL = 32
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     caption: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -62,7 +62,7 @@ def title(result: Summary) -> str:
     return f"{run.model.name}: {run.method} with {run.settings.points} points"
 
 
-def output_table(result: Summary, most: int = _MOST_OUTPUTS) -> Table:
+def output_table(result: Summary, most: int = _ROWS_IN_A_TERMINAL) -> TextTable:
     count = len(result.outputs)
     shown = sorted({*np.linspace(0, count - 1, min(count, most)).round().astype(int), leading_output(result)})
     statistics = {"mean": (result.mean, result.rmse), "std": tuple(result.std)}
@@ -73,10 +73,10 @@ def output_table(result: Summary, most: int = _MOST_OUTPUTS) -> Table:
     cells = [[plus_minus(*pair) for pair in column] for column in columns.values()]
     caption = "Outputs" if len(shown) == count else f"Outputs ({len(shown)} of {count})"
     header = ["output", *(f"{name} ± error" for name in columns)]
-    return Table(caption, header, list(zip(names, *cells, strict=True)))
+    return TextTable(caption, header, list(zip(names, *cells, strict=True)))
 
 
-def level_table(result: Summary) -> Table:
+def level_table(result: Summary) -> TextTable:
     output, labels = diagnosed_output(result), [row.label for row in result.indices]
     model = behind(result).run.model
     columns = {
@@ -97,7 +97,7 @@ def level_table(result: Summary) -> Table:
         caption += f" of {result.outputs[output]}"
     if len(directions := model.directions) > 1:
         caption += f" by {', '.join(directions)}" + " (* active)" * behind(result).run.is_adaptive
-    return Table(caption, list(columns), list(zip(*columns.values(), strict=True)))
+    return TextTable(caption, list(columns), list(zip(*columns.values(), strict=True)))
 
 
 def rates_line(result: Summary) -> str:
@@ -129,20 +129,20 @@ def describe_check(check: Diagnosis) -> str:
         [*cells[:-1], f"{np.atleast_1d(row.kurtosis)[output]:.1f}", f"{check.consistency[row.index]:.1f}"]
         for cells, row in zip(levels.rows, pilot.indices, strict=True)
     ]
-    table = Table(levels.caption, [*levels.header[:-1], "kurtosis", "consistency"], rows)
+    table = TextTable(levels.caption, [*levels.header[:-1], "kurtosis", "consistency"], rows)
     costs = [[method, f"{seconds:.2g}"] for method, seconds in check.seconds.items()]
-    caption = f"Projected time on one core, up to index {index_text(check.finest)}"
+    caption = f"Projected time on one core, up to {places([check.finest])}"
     left_out = [
         [name, plus_minus(*np.reshape(tuple(found), (2, -1))[:, output])]
         for name, found in check.truncation.items()
     ]
-    truncation = Table(
+    truncation = TextTable(
         f"What the terms left out would add to {pilot.outputs[output]}", ["field", "mean"], left_out
     )
     parts = [
         f"{table}\n{rates_line(pilot)}".rstrip(),
         *([str(truncation)] if left_out else []),
-        str(Table(caption, ["method", "seconds"], costs)),
+        str(TextTable(caption, ["method", "seconds"], costs)),
         "\n".join(check.problems) or "No problem found: the levels are coupled, and the sum telescopes.",
     ]
     return "\n\n".join(parts)

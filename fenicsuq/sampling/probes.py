@@ -17,8 +17,8 @@ STEPS = (2.0**-3, 2.0**-6, 2.0**-9)
 
 TESTED_PAIRS = 8
 
-_PAIRS = np.kron([[1, 0], [0, 1], [1, 1], [1, -1]], np.eye(TESTED_PAIRS))
-_TESTED = np.vstack([0 * _PAIRS[:1], np.kron(np.outer(STEPS, [1, -1]).reshape(-1, 1), _PAIRS)])
+_SUMS = np.kron([[1, 0], [0, 1], [1, 1], [1, -1]], np.eye(TESTED_PAIRS))
+_TESTED = np.vstack([0 * _SUMS[:1], np.kron(np.outer(STEPS, [1, -1]).reshape(-1, 1), _SUMS)])
 """Each point of the step test, as a sum of the term's first samples."""
 
 _TURNS = 3

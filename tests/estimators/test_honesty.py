@@ -38,12 +38,28 @@ def test_the_mean(method, problem, record_property):
     assert reported >= realised / 2
 
 
-@pytest.mark.parametrize(("problem", "seed"), [("skewed", 8), ("skewed", 23), ("event", 0), ("event", 5)])
-def test_a_single_level_does_not_flee_from_noise_to_the_finest(problem, seed):
-    """These seeds meet an outlier or a jump in the first few samples of a difference."""
-    model, tol = honesty_problem(problem, directions=1)
-    result = fq.estimate(model, tol, method="qmc", seed=seed)
-    assert result.converged
+def with_outlier(level, xi, is_hit):
+    factor = 1 - 0.3 * 4.0**-level + 0.2 * 2.0**-level * xi[:, 1]
+    return np.exp(1.3 * xi[:, 0] - 1.3**2 / 2) * factor + 10 * is_hit
+
+
+def with_jump(level, xi, is_hit):
+    return 1.0 * ((xi[:, 0] + 0.2 * 2.0**-level > 1) ^ is_hit)
+
+
+@pytest.mark.parametrize(("output", "tol"), [(with_outlier, 5e-2), (with_jump, 1e-2)])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_single_level_does_not_flee_from_noise_to_the_finest(output, tol, seed):
+    """An event too rare to matter is put on level 3, wherever the first sample of its difference lies."""
+    event = {}
+
+    def f(index, xi):
+        if index == (3,):
+            event.setdefault(index, xi[0, 0])
+        return output(index[0], xi, xi[:, 0] == event.get(index))
+
+    result = fq.estimate(fq.FunctionModel(f, 2, (12,), batch_size=2**15), tol, method="qmc", seed=seed)
+    assert event and result.converged
     assert result.indices[-1].index < (8,)
 
 

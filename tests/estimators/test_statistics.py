@@ -6,13 +6,13 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import fenicsuq as fq
-from fenicsuq.estimators.moments import Moments
+from fenicsuq.estimators.moments import RunningMoments
 
 
 @given(st.lists(st.integers(1, 63), max_size=5, unique=True))
 def test_running_moments_equal_those_of_all_samples(cuts):
     values = 1e6 + np.random.default_rng(0).gamma(2, size=(64, 2))
-    moments = Moments(4, 2)
+    moments = RunningMoments(4, 2)
     for part in np.split(values, sorted(cuts)):
         moments.add(part)
     np.testing.assert_allclose(moments.variance, values.var(axis=0, ddof=1))

@@ -13,7 +13,7 @@ from fenicsuq.estimators.digits import plus_minus
 from fenicsuq.estimators.summary import Estimate
 from fenicsuq.model import Array
 from fenicsuq.report.bars import bars
-from fenicsuq.report.text import Table
+from fenicsuq.report.text import TextTable
 from fenicsuq.result import Result
 
 if TYPE_CHECKING:
@@ -90,14 +90,14 @@ class ProbabilityAnswer(Answer[ProbabilityPlan]):
             return asked, f"below {self.error:.0e}"
         return asked, "unknown" if np.isnan(found.value) else plus_minus(*found)
 
-    def table(self) -> Table | None:
+    def table(self) -> TextTable | None:
         if not self.value > 0:
             return None
         ways = f", for {self.modes} way{'s' * (self.modes > 1)} to fail" * bool(self.modes)
         rows = [["reliability index", f"{-ndtri(self.value):.3f}"], ["method", self.method + ways]]
         if self.form >= 0:
             rows.insert(1, ["probability by FORM", f"{self.form:.3g}"])
-        return Table("Reliability", ["figure", "value"], rows)
+        return TextTable("Reliability", ["figure", "value"], rows)
 
     def failure(self) -> Failure:
         if self.plan.failure is None:

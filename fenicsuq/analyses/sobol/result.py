@@ -13,7 +13,7 @@ from fenicsuq.estimators.summary import Estimate
 from fenicsuq.model import Array
 from fenicsuq.report.bars import bars
 from fenicsuq.report.cell_maps import CellMaps
-from fenicsuq.report.text import Table
+from fenicsuq.report.text import TextTable
 from fenicsuq.result import Result
 
 if TYPE_CHECKING:
@@ -52,11 +52,11 @@ class SensitivityAnswer(Answer[SensitivityPlan]):
         answer = f"{self.names[top]}, with a total index of {share}" if self.values.min() >= 0 else "unknown"
         return f"What drives {self.plan.subject.output} most", answer
 
-    def table(self) -> Table:
+    def table(self) -> TextTable:
         first, total = self.estimates(0), self.estimates(1)
         names = [self.names[i] for i in np.argsort(-self.values[1], kind="stable")]
         rows = [[name, plus_minus(*first[name]), plus_minus(*total[name])] for name in names]
-        return Table("Sobol' indices", ["input", "first order ± error", "total ± error"], rows)
+        return TextTable("Sobol' indices", ["input", "first order ± error", "total ± error"], rows)
 
     def chart(self) -> "Figure":
         series = {
