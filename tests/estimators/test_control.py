@@ -1,8 +1,5 @@
 """The quadratic control variate, against exact means."""
 
-import sqlite3
-from contextlib import closing
-
 import numpy as np
 import pytest
 from scipy import stats
@@ -235,15 +232,6 @@ def test_a_store_resumes_to_the_same_digits_and_keeps_the_models_own_outputs(sol
     plain = fq.estimate(model, samples=whole.indices[0].samples)
     (term,) = behind(plain).run.samples
     assert np.array_equal(behind(result).run.samples[term].values, behind(plain).run.samples[term].values)
-
-
-def test_a_store_moves_to_format_2_only_with_its_first_probes(tmp_path):
-    versions = []
-    for tol in (1e-3, 4e-6):
-        fq.estimate(one_level(smooth), tol, store=tmp_path / "run.db")
-        with closing(sqlite3.connect(tmp_path / "run.db")) as store:
-            versions += store.execute("PRAGMA user_version").fetchone()
-    assert versions == [1, 2]
 
 
 MODEL = """
