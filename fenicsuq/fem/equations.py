@@ -27,7 +27,7 @@ from fenicsuq.notes import warning
 type Solution = fem.Function | Sequence[fem.Function]
 type OutputsOf = Callable[..., Mapping[str, object]]
 
-_SINGULAR = warning(
+_NOT_UNIQUE = warning(
     "singular", "A problem in the model's loop is singular, so its solution is only one of many."
 )
 
@@ -158,7 +158,7 @@ class Equations(Statement):
         if level.failed(replace(solved, unknowns={self.unknowns[0]: solved.unknowns[self.unknowns[0]]}))[0]:
             raise SolveError(backend.trouble or "the equations could not be solved")
         if is_first and self.may_be_singular and backend.systems[-1].null_vector():
-            level.notes.add(_SINGULAR)
+            level.notes.add(_NOT_UNIQUE)
         return self.solution
 
     def output_shapes(self) -> Shapes:

@@ -21,9 +21,10 @@ from fenicsuq.notes import Note
 
 type Quadrature = int | Sequence[int] | Callable[[int], int] | None
 
-_MOST_COUNTS = 1000
+_MOST_COUNTS = 1000  # read from an iterable, which may be endless
 _MAX_DEGREE = {1: 30, 2: 20, 3: 8}  # beyond these FFCx takes hours over one form
-_MAX_QUADRATURE = {1: 200, 2: 80, 3: 40}
+_MAX_QUADRATURE = {1: 200, 2: 80, 3: 40}  # ample for those degrees
+_BOUNDS_MISMATCH = 0.4  # of the domain's size: a coarse mesh may fall well short of a curved boundary
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,8 +165,7 @@ def mesh_hierarchy(
     if len({size.base.dim for size in sizes}) > 1:
         raise InputError("the meshes must all have the same dimension")
     boxes = np.array([size.base.bounds for size in sizes])
-    # A coarse mesh may fall well short of a curved boundary.
-    if np.abs(boxes - boxes[-1]).max() > 0.4 * np.ptp(boxes[-1], axis=0).max():
+    if np.abs(boxes - boxes[-1]).max() > _BOUNDS_MISMATCH * np.ptp(boxes[-1], axis=0).max():
         raise InputError(
             f"the meshes must be of one domain, in one unit, but their bounds are {boxes.tolist()}"
         )

@@ -19,12 +19,21 @@ from fenicsuq.model import Array
 
 ROUTES = ("auto", "general", "batched")
 
+_NULL_STEP = 1e-3  # of the solution's size, so that the outputs change about linearly
+_NULL_RESPONSE = 1e-5  # of an output's change along another direction; the null vector is no more exact
+_OUTPUT_ROUND_OFF = 1e-12  # of an output's size
+
 
 class Route:
     """The stages of a problem, set up on one back end. `route` is one of `ROUTES`."""
 
-    def __init__(self, stages: Sequence[Stage], outputs: Outputs, route: str, *, is_spare: bool = False):
-        self._stages, self._outputs, self._level, self._is_spare = stages, outputs, stages[0].level, is_spare
+    def __init__(self, stages: Sequence[Stage], outputs: Outputs, route: str, *, is_fallback: bool = False):
+        self._stages, self._outputs, self._level, self._is_fallback = (
+            stages,
+            outputs,
+            stages[0].level,
+            is_fallback,
+        )
         self.route, self._has_warned = "general" if route == "general" else "batched", False
         self.fallbacks = 0
         """How many samples the general route has had to take over."""
@@ -43,7 +52,7 @@ class Route:
         for number, stage in enumerate(self._stages):
             self._methods.append(stage.method(backend))
             if isinstance(backend, GeneralBackend):  # The other takes no singular system.
-                if stage.may_be_singular and not self._is_spare:
+                if stage.may_be_singular and not self._is_fallback:
                     self._unchecked[number] = backend.systems[-1]
             elif stage is not self._stages[-1]:
                 *_, solved = self._states(backend.example.padded(backend.block), number)
@@ -55,7 +64,7 @@ class Route:
 
     @cached_property
     def _general(self) -> "Route":
-        return Route(self._stages, self._outputs, "general", is_spare=True)
+        return Route(self._stages, self._outputs, "general", is_fallback=True)
 
     def solve(self, values: Values, samples: int) -> Array:
         state, chunk = State(samples, values), self.backend.chunk
@@ -102,7 +111,7 @@ class Route:
         stage = self._stages[number]
         u, (null, other) = stage.unknowns[0], directions
         shares, space = solved.unknowns[u] / other, u.function_space
-        length = 1e-3 * np.sqrt(
+        length = _NULL_STEP * np.sqrt(
             self.backend.dots(space, shares, shares)[0] / space.dofmap.index_map.size_global
         )
 
@@ -113,8 +122,8 @@ class Route:
 
         along, across = outputs(null), outputs(other)
         for name, values in outputs(0.0).items():
-            round_off = 1e-12 * np.abs(values).max()
-            if np.abs(along[name] - values).max() > 1e-5 * np.abs(across[name] - values).max() + round_off:
+            allowed = _NULL_RESPONSE * np.abs(across[name] - values).max()
+            if np.abs(along[name] - values).max() > allowed + _OUTPUT_ROUND_OFF * np.abs(values).max():
                 self._unchecked[number] = system
                 raise InputError(
                     f"the system is singular, and leaves the output {name!r} open, as it does a pressure or "

@@ -4,15 +4,14 @@ import dis
 import sys
 import sysconfig
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from types import CodeType, FunctionType, MethodType
+from types import FunctionType, MethodType
 
 from fenicsuq.cache import digest
 from fenicsuq.fingerprints.digests import Fingerprint
-from fenicsuq.fingerprints.first_release import Recipe
-from fenicsuq.fingerprints.syntax import nested_code, syntax_of
+from fenicsuq.fingerprints.first_release import Recipe, bytecode
+from fenicsuq.fingerprints.syntax import closure_of, nested_code, syntax_of
 
 
 def callable_fingerprint(
@@ -58,7 +57,7 @@ class _Walk:
         if hasattr(function, "__wrapped__") and _home(function) != function.__module__:
             code = "wrapper"  # A library may rewrite its decorator. What that wraps is among the variables.
         elif (code := syntax_of(function)) is None:
-            code, self.is_portable = _bytecode(function.__code__), False
+            code, self.is_portable = bytecode(function.__code__), False
         defaults = self.value(function.__defaults__), self.named(function.__kwdefaults__ or {})
         return code, defaults, self.named(_variables(function))
 
@@ -88,19 +87,10 @@ def _variables(function: FunctionType) -> dict[str, object]:
     steps = [step for part in nested_code(code) for step in dis.get_instructions(part)]
     read = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
     written = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
-    values = {name: module[name] for name in read if name in module}
-    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-        with suppress(ValueError):  # a variable that has no value yet
-            values[name] = cell.cell_contents
+    values = {name: module[name] for name in read if name in module} | closure_of(function)
     own = _home(function), function.__module__
     return {
         name: value
         for name, value in values.items()
         if name not in written and (not isinstance(value, FunctionType) or value.__module__ in own)
     }
-
-
-def _bytecode(item: object) -> object:
-    if isinstance(item, CodeType):
-        return item.co_code, item.co_names, [_bytecode(constant) for constant in item.co_consts]
-    return sorted(map(repr, item)) if isinstance(item, frozenset) else item

@@ -6,14 +6,15 @@ It serves only to recognise such a store, which is then given today's fingerprin
 import dis
 import inspect
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from types import CodeType, FunctionType, MethodType
 from typing import NamedTuple
 
 import numpy as np
 
-_PLAIN_DATA = (bool, int, float, complex, str, bytes, np.ndarray, np.generic, type(None))
+from fenicsuq.fingerprints.syntax import closure_of
+
+_KNOWN_BY_VALUE = (bool, int, float, complex, str, bytes, np.ndarray, np.generic, type(None))
 
 
 class Recipe(NamedTuple):
@@ -26,7 +27,7 @@ def of_function_model(function: object) -> Recipe:
     met: list[FunctionType] = []
 
     def definition(thing: object, depth: int = 3) -> object:
-        if isinstance(thing, _PLAIN_DATA):
+        if isinstance(thing, _KNOWN_BY_VALUE):
             return thing
         if isinstance(thing, tuple):
             return [definition(item, depth) for item in thing]
@@ -74,7 +75,7 @@ def of_output(output: object, known_by: Callable[[object], object]) -> Recipe:
         if isinstance(function, partial):
             code, used = None, [function.func, *function.args, *function.keywords.values()]
         elif isinstance(function, FunctionType):
-            code, used = _code(function.__code__), _used_by(function)
+            code, used = bytecode(function.__code__), _used_by(function)
         else:
             method = function if isinstance(function, MethodType) else type(function).__call__
             method = getattr(method, "__func__", method)
@@ -94,9 +95,7 @@ def of_output(output: object, known_by: Callable[[object], object]) -> Recipe:
 def _used_by(function: FunctionType) -> list[object]:
     names, module = _names(function.__code__), function.__globals__
     used = [module[name] for name in names if name in module]
-    for cell in function.__closure__ or ():
-        with suppress(ValueError):
-            used.append(cell.cell_contents)
+    used += closure_of(function).values()
     used += [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
     return [value for value in used if not isinstance(value, FunctionType) or value.__globals__ is module]
 
@@ -105,7 +104,7 @@ def _names(code: CodeType) -> list[str]:
     return [*code.co_names, *(name for c in code.co_consts if isinstance(c, CodeType) for name in _names(c))]
 
 
-def _code(item: object) -> object:
+def bytecode(item: object) -> object:
     if isinstance(item, CodeType):
-        return item.co_code, item.co_names, [_code(constant) for constant in item.co_consts]
+        return item.co_code, item.co_names, [bytecode(constant) for constant in item.co_consts]
     return sorted(map(repr, item)) if isinstance(item, frozenset) else item

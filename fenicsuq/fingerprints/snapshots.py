@@ -21,7 +21,7 @@ from typing import Any
 
 import numpy as np
 
-from fenicsuq.fingerprints.syntax import nested_code
+from fenicsuq.fingerprints.syntax import closure_of, nested_code
 
 type Contents = Callable[[object], object]
 """What to compare of an object in place of its attributes, or NotImplemented."""
@@ -30,25 +30,27 @@ type Contents = Callable[[object], object]
 _STREAMS = Iterator, Random, np.random.Generator, np.random.RandomState, np.random.BitGenerator
 _WRAPPED_FUNCTIONS = {property: "fget", staticmethod: "__func__", classmethod: "__func__"}
 _MISSING = object()
+_FRAMEWORKS = {"fenicsuq", "dolfinx", "ufl", "basix", "ffcx", "mpi4py", "petsc4py", "numpy", "scipy"}
+"""They hold no setting of a user's, wherever they are installed."""
 
 
 class Snapshot:
     """Of all that the `callables` read. It keeps alive what it knows by identity, so that no id is reused."""
 
     def __init__(self, callables: list[object], contents: Contents):
-        homes = {_package(getattr(c, "func", c)) for c in callables} - {"fenicsuq", *sys.stdlib_module_names}
-        self.checksum, self._walk = 0, _Walk(self, homes, contents)
+        functions = (getattr(c, "__func__", c) for c in (getattr(c, "func", c) for c in callables))
+        homes = set(map(_package, functions)) - _FRAMEWORKS - sys.stdlib_module_names
+        self.checksum, self._pickler = 0, _Pickler(self, homes, contents)
         try:
-            self._walk.dump(callables)
+            self._pickler.dump(callables)
         except (pickle.PicklingError, RuntimeError):  # too deep, or changing under our hands
             self.checksum = id(self)
-        self._known = self._walk.known
-        del self._walk
+        self._known = self._pickler.known
+        del self._pickler
 
     def write(self, data: Any) -> None:
-        self.checksum = zlib.crc32(
-            data.raw() if isinstance(data, pickle.PickleBuffer) else data, self.checksum
-        )
+        content = data.raw() if isinstance(data, pickle.PickleBuffer) else data
+        self.checksum = zlib.crc32(content, self.checksum)
 
 
 def users_callables(holder: object) -> list[object]:
@@ -59,19 +61,20 @@ def users_callables(holder: object) -> list[object]:
         if not _is_library(_package(item)):
             found.append(item)
             return None
-        return _closure(item) if isinstance(item, FunctionType) else NotImplemented
+        return closure_of(item) if isinstance(item, FunctionType) else NotImplemented
 
     Snapshot([holder], collect)
     return found
 
 
-class _Walk(pickle.Pickler):
+class _Pickler(pickle.Pickler):
     """Pickle goes quickly through containers and arrays, and knows how to open the objects of any library."""
 
     def __init__(self, sink: Snapshot, homes: set[str], contents: Contents):
         super().__init__(sink, protocol=5)
         self._homes, self._contents = homes, contents
         self.known: list[object] = []
+        self._methods: dict[object, _BoundMethod] = {}
 
     def reducer_override(self, item: Any) -> Any:
         if item is list:
@@ -83,7 +86,7 @@ class _Walk(pickle.Pickler):
                 if isinstance(recipe := item.__reduce_ex__(5), tuple):
                     return recipe
             parts = getattr(item, "__dict__", None) if self._is_users(item) else None
-        if not isinstance(item, MethodType | _Method):  # These are made anew for each look.
+        if not isinstance(item, MethodType | _BoundMethod):  # These are made anew for each look.
             self.known.append(item)
             parts = id(item), parts
         return list, (), None, iter([parts])
@@ -92,11 +95,11 @@ class _Walk(pickle.Pickler):
         return (package := _package(item)) in self._homes or not _is_library(package)
 
     def _parts(self, item: Any) -> object:
-        if isinstance(item, _Method):
+        if isinstance(item, _BoundMethod):
             return item.function, [self.along(item.owner, path) for path in item.paths()]
         if isinstance(item, MethodType):
             is_open = isinstance(item.__func__, FunctionType) and self._is_users(item.__func__)
-            return _Method(item.__func__, item.__self__) if is_open else (item.__func__, item.__self__)
+            return self._method(item.__func__, item.__self__) if is_open else (item.__func__, item.__self__)
         if type(item) in _WRAPPED_FUNCTIONS:
             return getattr(item, _WRAPPED_FUNCTIONS[type(item)])
         if isinstance(item, FunctionType) and self._is_users(item):
@@ -109,7 +112,7 @@ class _Walk(pickle.Pickler):
         return None if isinstance(item, (type, ModuleType, *_STREAMS)) else NotImplemented
 
     def _read_by(self, function: FunctionType) -> list[object]:
-        scopes = {"global": function.__globals__, "local": _closure(function), "module": sys.modules}
+        scopes = {"global": function.__globals__, "local": closure_of(function), "module": sys.modules}
         return [
             self.along(scopes[scope][name], path)
             for scope, name, *path in _paths(function.__code__)
@@ -119,23 +122,23 @@ class _Walk(pickle.Pickler):
     def along(self, item: Any, path: Any) -> object:
         """As far along these attributes as no code decides what they are. A log beside them is left out."""
         for name in path:
-            if not (self._is_users(item) or item is sys.modules["os"]):
-                return None if isinstance(item, ModuleType) else item
-            member = inspect.getattr_static(item, name, _MISSING)
-            is_inherited = not isinstance(item, type | ModuleType) and name not in getattr(
-                item, "__dict__", ()
-            )
-            if is_inherited and isinstance(member, FunctionType):
-                return _Method(member, item)
-            if member is _MISSING or (
-                hasattr(type(member), "__get__") and not isinstance(member, FunctionType)
-            ):
+            if _package(item) in _FRAMEWORKS or not (isinstance(item, ModuleType) or self._is_users(item)):
                 break
+            member = inspect.getattr_static(item, name, _MISSING)
+            if not isinstance(member, FunctionType):
+                if member is _MISSING or hasattr(type(member), "__get__"):
+                    break
+            elif not isinstance(item, type | ModuleType) and name not in getattr(item, "__dict__", ()):
+                return self._method(member, item)
             item = member
         return item
 
+    def _method(self, function: Callable, owner: object) -> "_BoundMethod":
+        """The same object each time, by which pickle ends a recursion."""
+        return self._methods.setdefault((function, id(owner)), _BoundMethod(function, owner))
 
-class _Method:
+
+class _BoundMethod:
     def __init__(self, function: Callable, owner: object):
         self.function, self.owner = function, owner
 
@@ -145,14 +148,6 @@ class _Method:
         if not code.co_argcount or "__class__" in code.co_freevars:  # A decorator's, or one with super().
             return [()]
         return [path[2:] for path in _paths(code) if path[:2] == ("local", code.co_varnames[0])]
-
-
-def _closure(function: FunctionType) -> dict[str, object]:
-    values = {}
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        with suppress(ValueError):  # a variable that has no value yet
-            values[name] = cell.cell_contents
-    return values
 
 
 @lru_cache(maxsize=1024)
@@ -188,4 +183,4 @@ def _package(item: object) -> str:
 def _is_library(package: str) -> bool:
     file = str(getattr(sys.modules.get(package), "__file__", ""))
     folders = *site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")
-    return package in ("fenicsuq", *sys.builtin_module_names) or file.startswith(folders)
+    return package in _FRAMEWORKS or package in sys.builtin_module_names or file.startswith(folders)

@@ -4,6 +4,7 @@ import ast
 import linecache
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import lru_cache
 from types import CodeType, FunctionType
 
@@ -17,6 +18,15 @@ def nested_code(code: CodeType) -> Iterator[CodeType]:
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from nested_code(constant)
+
+
+def closure_of(function: FunctionType) -> dict[str, object]:
+    """The variables that it has from enclosing functions."""
+    values = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # a variable that has no value yet
+            values[name] = cell.cell_contents
+    return values
 
 
 def syntax_of(function: FunctionType) -> object | None:

@@ -1,5 +1,6 @@
 """A model must not change under the user: neither by other threads, nor by a variable that it reads."""
 
+import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -110,8 +111,8 @@ class Study:
     def direct(self):
         return self.load * self.shared
 
-    def through_a_method(self):
-        return self.direct()
+    def through_a_method(self, depth=2):
+        return self.through_a_method(depth - 1) if depth else self.direct()
 
     @property
     def twice(self):
@@ -126,7 +127,7 @@ class Slotted:
     load: float = 1.0
 
 
-def changes():
+def changes(monkeypatch):
     """Pairs of a function and a change of what it reads."""
     nested, array, names, module = (
         {"a": [{"b": 1}]},
@@ -147,6 +148,8 @@ def changes():
     yield lambda: strided, lambda: array.put(3, 1.0)
     yield lambda: names.e, lambda: setattr(names, "e", 2)
     yield lambda: module.load, lambda: setattr(module, "load", 2)
+    yield lambda: pytest.setting, lambda: monkeypatch.setattr(pytest, "setting", 1, raising=False)
+    yield lambda: os.environ.get("LOAD"), lambda: monkeypatch.setenv("LOAD", "2")
     yield lambda: slotted.load, lambda: setattr(slotted, "load", 2)
     yield lambda: [count for _ in "a"], rebind
     yield lambda given=nested: given, nested.clear
@@ -159,8 +162,8 @@ def changes():
     yield studies[4].direct, lambda: setattr(Study, "shared", Study.shared + 1)
 
 
-def test_each_way_to_hold_a_value_is_watched():
-    for number, (function, change) in enumerate(changes()):
+def test_each_way_to_hold_a_value_is_watched(monkeypatch):
+    for number, (function, change) in enumerate(changes(monkeypatch)):
         watch = Watch([function])
         assert not watch.has_changed(), number
         change()
@@ -208,7 +211,7 @@ def jobs(tag):
         m = fq.ufl_model(fq.h_hierarchy(square(), 2), k=lognormal(), route=n)(plate)
         yield lambda m=m, n=n: fq.estimate(m, method="mlmc", samples=64, store=f"{tag}{n}.db").mean.tolist()
         yield lambda m=m, n=n: fq.write_fields(f"{tag}{n}", m, samples=8)[0].read_bytes()
-        yield lambda m=m: str(fq.check(m, samples=32).notes)
+        yield lambda m=m: fq.check(m, samples=32).pilot.mean.tolist()
         yield lambda m=m: fq.solve(m)
 with ThreadPoolExecutor(8) as pool:
     running, folders = [pool.submit(job) for job in jobs("threads")], set()

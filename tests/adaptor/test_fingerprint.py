@@ -97,7 +97,7 @@ def test_a_store_refuses_a_change_that_only_a_finer_level_feels(tmp_path):
         return fq.estimate(model, tol=1.0, method="mlmc", store=tmp_path / "run.db")
 
     run(1.0, fq.mesh_hierarchy([square(), square(6)]))
-    with pytest.raises(fq.InputError, match=r"another model.*index \(1,\)"):
+    with pytest.raises(fq.InputError, match=r"another model.*level 1"):
         run(2.0, fq.mesh_hierarchy([square(), square(6)]))
     assert len(run(1.0, fq.mesh_hierarchy([square(), square(6), square(9)])).indices) >= 2
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from fenicsuq.errors import InputError
 from fenicsuq.fem.levels.built import BuiltLevel
-from fenicsuq.fem.levels.coefficients import Outline
+from fenicsuq.fem.levels.coefficients import FieldTraits
 from fenicsuq.fields.field import BoundField, Sites
 from fenicsuq.fields.member import Field
 from fenicsuq.fields.region import Submesh, mean_extent, part_of
@@ -15,6 +15,8 @@ from fenicsuq.fields.varying import MarginalOnRegion
 from fenicsuq.geometry.mesh import Mesh
 from fenicsuq.handle import behind
 from fenicsuq.model import Array
+
+_FAR_TAIL = -5.9  # standard deviations, which one value in 500 million falls below
 
 
 class ModelField:
@@ -37,10 +39,10 @@ class ModelField:
         return self._field.bind(self._region)
 
     @cached_property
-    def outline(self) -> Outline:
+    def outline(self) -> FieldTraits:
         marginal = MarginalOnRegion(self._field.marginal, self._region).typical
-        lowest, median = marginal.transform(np.array([-5.9, 0.0]))
-        return Outline(self._field.is_scalar, self.subdomain, float(median), bool(lowest > 0))
+        lowest, median = marginal.transform(np.array([_FAR_TAIL, 0.0]))
+        return FieldTraits(self._field.is_scalar, self.subdomain, float(median), bool(lowest > 0))
 
     def identity(self) -> object:
         places = [list(self.places.values())] if self._field.group else []

@@ -12,6 +12,9 @@ from fenicsuq.fem.levels.discretisation import Discretisation
 from fenicsuq.fem.problem import Solver, Statement, Work
 from fenicsuq.model import Array
 
+# Those of one plain DOLFINx solve, since the loop's own work is unknown.
+_SECONDS_OF_A_CALL, _SECONDS_PER_ENTRY = 1e-4, 1e-6
+
 
 class OwnLoop(Statement, Solver):
     """A function without arguments that returns the outputs, by name, for the present fields."""
@@ -74,4 +77,5 @@ class OwnLoop(Statement, Solver):
         return list(self._example.values())
 
     def work(self, size: Discretisation) -> Work:
-        return Work(size.nodes, (size.load_steps or 1) * (1e-4 + 1e-6 * size.nodes * size.cell_nodes))
+        seconds = _SECONDS_OF_A_CALL + _SECONDS_PER_ENTRY * size.nodes * size.cell_nodes
+        return Work(size.nodes, (size.load_steps or 1) * seconds)

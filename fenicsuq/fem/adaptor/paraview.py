@@ -31,7 +31,7 @@ from fenicsuq.sampling.inputs import from_uniform
 type Picture = dict[tuple[str, bool], Array]
 """A name, and whether its values lie at nodes and not on cells -> the values."""
 
-_MOST_UNKNOWNS_UNASKED = 100_000
+_MOST_UNKNOWNS_UNASKED = 100_000  # for a default level that is solved within seconds
 
 
 @locked

@@ -37,7 +37,7 @@ from fenicsuq.model import Index
 # A larger level may fit only when it is spread over ranks. Stores depend on this number.
 _MOST_CELL_NODES_TO_DIGEST = 1_000_000
 
-_LEVELS_BEFORE_COUNTING = 16
+_LEVELS_BEFORE_COUNTING = 16  # so few cannot use up the communicators, and counting those takes time
 _SPARE_COMMUNICATORS = 1200  # other models give way to keep these, and over half, for the user's program
 _LEAST_COMMUNICATORS = 200  # a model's own levels give way to keep these
 

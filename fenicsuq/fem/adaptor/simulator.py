@@ -19,12 +19,12 @@ from fenicsuq.model import Array, Batch, Canvas, Columns, Curve, Finding, FixedT
 from fenicsuq.notes import Note
 from fenicsuq.sampling.inputs import Inputs
 
-_BATCH_SECONDS = 0.05
-_SECONDS_OF_A_LONE_SAMPLE = 0.25
-_VALUES_AT_A_TIME = 2**17  # stay in the cache between drawing and solving
+_BATCH_SECONDS = 0.05  # long beside the overhead of a batch, and short enough to balance ranks
+_SECONDS_OF_A_LONE_SAMPLE = 0.25  # beyond this, that overhead is nothing beside one sample
+_VALUES_IN_CACHE = 2**17  # stay in the cache between drawing and solving
 _SAMPLES_OF_A_DRAW = 32  # at least, where they fit: each draw reads the whole basis
-_MOST_VALUES = 2**25
-_CELLS_OF_A_PICTURE, _MOST_CELLS_OF_A_PICTURE = 2500, 20_000
+_MOST_VALUES_OF_A_DRAW = 2**25  # a quarter of a gigabyte
+_CELLS_OF_A_PICTURE, _MOST_CELLS_OF_A_PICTURE = 2500, 20_000  # enough to show a field; too slow to plot
 
 
 @with_locked_methods
@@ -117,8 +117,8 @@ class UFLSimulator(Simulator):
     def chunk(self, index: Index) -> int:
         """The samples to draw at a time."""
         values = max(1, len(self.fields)) * self.indices.field_points(index)
-        in_cache = _VALUES_AT_A_TIME // values // LANES * LANES
-        return max(in_cache, min(_SAMPLES_OF_A_DRAW, _MOST_VALUES // values), 1)
+        in_cache = _VALUES_IN_CACHE // values // LANES * LANES
+        return max(in_cache, min(_SAMPLES_OF_A_DRAW, _MOST_VALUES_OF_A_DRAW // values), 1)
 
     def prepare(self, indices: Sequence[Index], comm: MPI.Intracomm | None = None) -> None:
         with self.set_ups.working("preparing", *indices):

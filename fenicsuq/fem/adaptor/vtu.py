@@ -15,7 +15,7 @@ from fenicsuq.geometry.geometry import lagrange_nodes, shape_values
 from fenicsuq.geometry.topology import Numbers
 from fenicsuq.model import Array
 
-_LAGRANGE_HEXAHEDRON = 72
+_LAGRANGE_HEXAHEDRON = 72  # VTK's number for that type of cell
 
 
 def reference_nodes(space: fem.FunctionSpace) -> Array:

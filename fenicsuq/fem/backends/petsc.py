@@ -15,22 +15,23 @@ if TYPE_CHECKING:  # Starting PETSc takes time, which a run on the batched route
     from petsc4py.PETSc import KSP, Mat, Vec
 
 _PACKAGES = ("mumps", "superlu_dist")
-_MOST_UNKNOWNS_WITHOUT_MUMPS = 3000
-_ROUND_OFF = 1e-10  # a relative residual that needs no second attempt
-_SINGULAR = 1e-4  # a direct solve that leaves more has met a singular matrix
-_ROUGH = 1e3  # a residual that is merely finite
-_LEAST_MISS, _NULL = 1e-5, 1e-12
+_MOST_UNKNOWNS_WITHOUT_MUMPS = 3000  # up to here PETSc's own LU is the faster
+_EXACT_RESIDUAL = 1e-10  # a relative residual that needs no second attempt
+_SINGULAR_RESIDUAL = 1e-4  # a direct solve that leaves more has met a singular matrix
+_ROUGH_RESIDUAL = 1e3  # a residual that is merely finite
+_LEAST_MISS = 1e-5  # a solve that recovers a known vector more closely has met no singular matrix
+_NULL_PRODUCT = 1e-12  # round-off, which is all that the matrix leaves of a null vector
 _ERROR_IN_LIBRARY = 76  # PETSc's code when MUMPS gives up, as it does on an empty row
 
 
 class LinearSolver:
-    """It follows changes of `matrix`. `suspects` ends the complaint about a singular one."""
+    """It follows changes of `matrix`. `advice` ends the complaint about a singular one."""
 
-    def __init__(self, matrix: "Mat", options: Options, suspects: str, kind: Kind):
-        self._matrix, self._suspects, self._defect = matrix, suspects, matrix.createVecLeft()
+    def __init__(self, matrix: "Mat", options: Options, advice: str, kind: Kind):
+        self._matrix, self._advice, self._defect = matrix, advice, matrix.createVecLeft()
         self._options, self._must_be_definite = options, kind == "definite"
         self._attempts = [
-            _Attempt(matrix, tried, _ROUGH if kind == "rough" else rtol)
+            _Attempt(matrix, tried, _ROUGH_RESIDUAL if kind == "rough" else rtol)
             for tried, rtol in _attempts(matrix, options, self._must_be_definite)
         ]
 
@@ -46,7 +47,7 @@ class LinearSolver:
             raise SolveError(f"PETSc's {ksp.getType()} did not converge (reason {ksp.getConvergedReason()})")
         raise SolveError(
             "the matrix is singular or not finite; is a boundary condition missing, "
-            f"or a coefficient zero or undefined somewhere?{self._suspects}"
+            f"or a coefficient zero or undefined somewhere?{self._advice}"
         )
 
     def unused_options(self) -> list[str]:
@@ -90,7 +91,7 @@ class LinearSolver:
                 misses.append(miss(misses[0]))
         if not misses or (length := size(misses[-1] / units)) <= _LEAST_MISS:
             return None
-        is_null = size(units * times(misses[-1])) <= _NULL * length
+        is_null = size(units * times(misses[-1])) <= _NULL_PRODUCT * length
         return (misses[-1] / length, chosen) if is_null else None
 
     def _is_solved(self, rhs: "Vec", solution: "Vec", rtol: float) -> bool:
@@ -124,7 +125,7 @@ def _attempts(matrix: "Mat", options: Options, must_be_definite: bool) -> Sequen
     from petsc4py import PETSc
 
     if options is not None:
-        return [({"ksp_rtol": _ROUND_OFF, **options}, _SINGULAR)]
+        return [({"ksp_rtol": _EXACT_RESIDUAL, **options}, _SINGULAR_RESIDUAL)]
     plain = {"ksp_type": "preonly", "pc_type": "lu"}
     # These pivot, as saddle points need, and work on several ranks, but they are slow on small systems.
     found = [package for package in _PACKAGES if PETSc.Sys.hasExternalPackage(package)]
@@ -133,9 +134,9 @@ def _attempts(matrix: "Mat", options: Options, must_be_definite: bool) -> Sequen
         pivoting.append(plain | {"pc_type": "python", "pc_python_type": f"{__package__}.superlu.SuperLU"})
     if must_be_definite:  # Cholesky's factors tell the signs of the eigenvalues, by Sylvester's law.
         mumps = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}
-        return [(plain | {"pc_type": "cholesky"} | (mumps if "mumps" in found else {}), _SINGULAR)]
+        return [(plain | {"pc_type": "cholesky"} | (mumps if "mumps" in found else {}), _SINGULAR_RESIDUAL)]
     is_small = matrix.comm.size == 1 and matrix.size[0] <= _MOST_UNKNOWNS_WITHOUT_MUMPS
-    return [(plain, _ROUND_OFF)] * is_small + [(options, _SINGULAR) for options in pivoting]
+    return [(plain, _EXACT_RESIDUAL)] * is_small + [(options, _SINGULAR_RESIDUAL) for options in pivoting]
 
 
 def _krylov_solver(matrix: "Mat", options: Mapping) -> "KSP":

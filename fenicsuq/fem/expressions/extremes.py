@@ -18,8 +18,8 @@ from fenicsuq.fem.levels.built import BuiltLevel
 from fenicsuq.fem.levels.state import State
 from fenicsuq.model import Array
 
-_CELLS_SEARCHED = 6
-_ZOOMS = 9  # each by a factor of 2, which quarters the error
+_CELLS_SEARCHED = 6  # as many as meet at a usual vertex of triangles
+_HALVINGS = 9  # of the search's step; each quarters the error
 _KINKS = ufl.classes.Conditional, ufl.classes.MinValue, ufl.classes.MaxValue
 
 
@@ -100,18 +100,18 @@ class Peak:
         peaks = tops.max(axis=1, initial=-np.inf)
         if self._element is not None and tops.size:
             best = np.argsort(-tops, axis=1, kind="stable")[:, :_CELLS_SEARCHED]
-            peaks = self._climb(np.take_along_axis(values, best[:, :, None], axis=1)).max(axis=1)
+            peaks = self._pattern_search(np.take_along_axis(values, best[:, :, None], axis=1)).max(axis=1)
         return self._sign * np.max(self._level.comm.allgather(peaks), axis=0)
 
-    def _climb(self, values: Array) -> Array:
+    def _pattern_search(self, values: Array) -> Array:
         """The peaks (samples, cells) of the polynomials through the values, found on ever finer grids."""
         assert self._element is not None
         nodes, flat = self._patch.points, values.reshape(-1, values.shape[2])
         dim, rows = nodes.shape[1], np.arange(len(flat))
         stencil = np.indices((3,) * dim).reshape(dim, -1).T - 1.0
         centres = nodes[flat.argmax(axis=1)]
-        for zoom in np.repeat(np.arange(1, _ZOOMS + 1), 2):
-            points = np.clip(centres[:, None] + stencil / (self._element.degree << zoom), 0, 1)
+        for halvings in np.repeat(np.arange(1, _HALVINGS + 1), 2):
+            points = np.clip(centres[:, None] + stencil / (self._element.degree << halvings), 0, 1)
             points /= np.maximum(points.sum(axis=2, keepdims=True), 1) if self._is_simplex else 1
             basis = self._element.tabulate(0, points.reshape(-1, dim))[0, :, :, 0].reshape(
                 *points.shape[:2], -1

@@ -31,8 +31,8 @@ from fenicsuq.fingerprints.callables import callable_fingerprint
 from fenicsuq.fingerprints.digests import combined
 from fenicsuq.model import Array
 
-_KEPT_BITS = 32
-_NOISE = 1e-13  # as a share of the largest value
+_KEPT_BITS = 32  # of 53; the others may differ between machines
+_NEGLIGIBLE_ENTRY = 1e-13  # as a share of the largest value
 
 
 def fingerprint(level: BuiltLevel, content: object) -> str:
@@ -162,5 +162,5 @@ def _held(level: BuiltLevel, value: object) -> object:
 def _rounded(values: np.ndarray) -> np.ndarray:
     """Without the last digits, in which computed values may differ between machines."""
     mantissas, exponents = np.frexp(values)
-    kept = np.abs(values) > _NOISE * np.abs(values).max(initial=0)
+    kept = np.abs(values) > _NEGLIGIBLE_ENTRY * np.abs(values).max(initial=0)
     return np.ldexp(np.rint(mantissas * 2**_KEPT_BITS), exponents - _KEPT_BITS) * kept + 0.0

@@ -13,6 +13,7 @@ from fenicsuq.fem.levels.built import BuiltLevel
 from fenicsuq.model import Array
 
 _NEARNESS = 1e-9  # as a share of the mesh's extent
+_SAGITTA = 0.1  # of a cell's width: how far a curved boundary may bulge beyond a straight facet
 
 
 def locate(level: BuiltLevel, points: Array, is_field: bool) -> tuple[np.ndarray, np.ndarray, Array]:
@@ -34,7 +35,7 @@ def locate(level: BuiltLevel, points: Array, is_field: bool) -> tuple[np.ndarray
     widths = np.full(len(points), np.inf)
     widths[rows] = level.mesh.h(dim, cells[rows])
     widths = _smallest(level.comm, widths)
-    outside = np.isinf(least) | (least > widths if is_field else beyond | (least > 0.1 * widths))
+    outside = np.isinf(least) | (least > widths if is_field else beyond | (least > _SAGITTA * widths))
     if outside.any():
         low, high = (tuple(corner) for corner in bounds.tolist())
         point = tuple(points[outside][0].tolist())

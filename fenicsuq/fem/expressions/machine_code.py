@@ -21,7 +21,7 @@ _VECTOR = ir.VectorType(_NUMBER, LANES)
 _ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
 _LOGIC = {"bitwise_and": "and_", "bitwise_or": "or_", "invert": "not_"}
 _COMPARISONS = {"less": "<", "less_equal": "<="}
-_MOST_ITERATIONS = 60
+_MOST_ROOT_STEPS = 60  # enough for bisection alone to reach round-off
 _ROOT_RTOL, _ROOT_ATOL = 1e-9, 1e-15  # of the last step, which is still taken
 
 
@@ -120,7 +120,7 @@ class _Writer:
 
         bits = ir.IntType(LANES)
         lanes_left = builder.icmp_signed("!=", builder.bitcast(done, bits), bits(-1))
-        again = builder.and_(lanes_left, builder.icmp_signed("<", count, _INTEGER(_MOST_ITERATIONS)))
+        again = builder.and_(lanes_left, builder.icmp_signed("<", count, _INTEGER(_MOST_ROOT_STEPS)))
         _end_loop(builder, carried, [x, negative, positive, done, count], again)
         return builder.select(done, x, nan)
 

@@ -18,7 +18,7 @@ from fenicsuq.fem.expressions.patches import Patch, by_patch
 from fenicsuq.fem.expressions.points import PointValues, Probe
 from fenicsuq.fem.expressions.pointwise import Formulas
 from fenicsuq.fem.expressions.symbolic import Unservable, components, in_scalars, linearised
-from fenicsuq.fem.expressions.tabulation import disturbed, require_agreement
+from fenicsuq.fem.expressions.tabulation import perturbed, require_agreement
 from fenicsuq.fem.levels.built import BuiltLevel
 from fenicsuq.fem.levels.state import State
 from fenicsuq.model import Array
@@ -69,7 +69,7 @@ def batched(level: BuiltLevel, part: Part, reference: Callable[[], Array], examp
         evaluator = _at_points(formulas, len(probe.cells))
     else:
         evaluator = _integral(level, cast(ufl.Form, part))
-    example = disturbed(level, example)
+    example = perturbed(level, example)
     level.assign(example)
     require_agreement(level, evaluator(example)[0], reference())
     return evaluator
@@ -99,7 +99,7 @@ def _at_points(formulas: Formulas, points: int) -> Evaluator:
 
 
 @dataclass(frozen=True)
-class Linear:
+class LinearOutput:
     """A part that is the same linear function of every solution."""
 
     level: BuiltLevel
@@ -110,7 +110,7 @@ class Linear:
         return self.level.total(self.matrix @ state.unknowns[self.unknown]).T
 
 
-def linear(level: BuiltLevel, part: Part, *, fixed_data: bool) -> Linear | None:
+def linear(level: BuiltLevel, part: Part, *, fixed_data: bool) -> LinearOutput | None:
     content = content_of(part)
     if isinstance(part, Extreme | Expr) or len(unknowns := level.unknowns_in(content)) != 1:
         return None
@@ -125,6 +125,6 @@ def linear(level: BuiltLevel, part: Part, *, fixed_data: bool) -> Linear | None:
     if len(tested) < len(terms):
         return None
     if isinstance(part, PointValues):
-        return Linear(level, u, Probe(level, part).matrix(tested[0]))
+        return LinearOutput(level, u, Probe(level, part).matrix(tested[0]))
     form = ufl.Form([i.reconstruct(term) for i, term in zip(part.integrals(), tested, strict=True)])
-    return Linear(level, u, sparse.csr_array(fem.assemble_vector(level.compile(form)).array[None]))
+    return LinearOutput(level, u, sparse.csr_array(fem.assemble_vector(level.compile(form)).array[None]))

@@ -66,7 +66,7 @@ class Outputs:
         return sparse.csr_array(sparse.vstack([self._linear[id(out)].matrix for out in self.given.values()]))
 
     @cached_property
-    def _linear(self) -> dict[int, measurements.Linear]:
+    def _linear(self) -> dict[int, measurements.LinearOutput]:
         linear = partial(measurements.linear, self._level, fixed_data=self._fixed_data)
         return {key: found for key, part in self._parts.items() if (found := linear(part))}
 

@@ -1,4 +1,4 @@
-"""Points on the cells or facets of a level, and UFL expressions tabulated at them."""
+"""CellPoints on the cells or facets of a level, and UFL expressions tabulated at them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -17,10 +17,10 @@ from fenicsuq.fem.levels.compilation import compile_expression
 from fenicsuq.fem.levels.discretisation import quadrature_rule
 from fenicsuq.model import Array
 
-_WIDTHS = {"cell": (), "exterior_facet": (2,), "interior_facet": (4,)}
+_ENTITY_SHAPES = {"cell": (), "exterior_facet": (2,), "interior_facet": (4,)}
 
 
-class Points(Protocol):
+class CellPoints(Protocol):
     """Places in the cells of a level."""
 
     @property
@@ -58,7 +58,7 @@ class Patch:
             entities = fem.compute_integration_domains(fem.IntegralType[kind], topology, facets)
         shape = level.size.base.cell_type if kind == "cell" else facet_type(level)
         rule = (np.zeros((1, 0)), np.ones(1)) if shape == "point" else quadrature_rule(shape, degree)
-        return cls(np.reshape(entities, (-1, *_WIDTHS[kind])), *rule)
+        return cls(np.reshape(entities, (-1, *_ENTITY_SHAPES[kind])), *rule)
 
     @property
     def cells(self) -> np.ndarray:
@@ -123,7 +123,7 @@ class Patch:
         return np.abs(self.sides[0].tabulate(level, scale(level.mesh))) * self.weights
 
     def _jacobians(self, level: BuiltLevel) -> Array:
-        """(cells, points, dim, dim), without the quarter of a second that FFCx takes to compile them."""
+        """(cells, points, dim, dim), from Basix, which needs no compiling."""
         geometry, domain = level.mesh.geometry, level.mesh.ufl_domain()
         assert domain is not None
         element = domain.ufl_coordinate_element().basix_element
@@ -141,7 +141,7 @@ def by_patch(level: BuiltLevel, form: ufl.Form) -> list[tuple[Patch, Expr]]:
     groups: dict[tuple, list[ufl.Integral]] = {}
     for integral in level.prepared(form).integrals():
         kind, metadata = integral.integral_type(), integral.metadata()
-        if kind not in _WIDTHS or metadata.keys() - {"quadrature_degree"}:
+        if kind not in _ENTITY_SHAPES or metadata.keys() - {"quadrature_degree"}:
             raise Unservable("it has an integral with a special measure or rule")
         if not isinstance(integral.subdomain_data(), list | None):
             raise Unservable("it has an integral over mesh tags of its own")

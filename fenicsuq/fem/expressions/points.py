@@ -25,7 +25,7 @@ from fenicsuq.geometry.mesh import Mesh
 from fenicsuq.model import Array
 
 _MOST_EXACT_POINTS = 100  # the work for these grows with their square
-_ROUND_OFF = 1e-12
+_ZERO_WEIGHT = 1e-12  # of a point's largest weight
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,7 +157,7 @@ class Probe:
         if weights is None:
             weights = self._tabulate(expression).reshape(len(self._rows), width, -1)
         # Without this a clamped point would be noise, which no relative tolerance can be met on.
-        weights[np.abs(weights) < _ROUND_OFF * np.abs(weights).max(axis=2, keepdims=True)] = 0
+        weights[np.abs(weights) < _ZERO_WEIGHT * np.abs(weights).max(axis=2, keepdims=True)] = 0
         own, component, place = np.nonzero(weights)
         places = (self._rows[own] * width + component, cell_dofs(space)[self.cells[own], place])
         return sparse.csr_array((weights[own, component, place], places), shape=shape)

@@ -14,7 +14,7 @@ from ufl.classes import Expr
 from fenicsuq.errors import InputError
 from fenicsuq.fem.expressions.fusion import FusedSteps, Step
 from fenicsuq.fem.expressions.memory import MOST_BYTES_OF_A_TABLE, require_room
-from fenicsuq.fem.expressions.patches import Patch, Points
+from fenicsuq.fem.expressions.patches import CellPoints, Patch
 from fenicsuq.fem.expressions.symbolic import Unservable, in_scalars, side_of, terminal_of
 from fenicsuq.fem.expressions.tabulation import cell_dofs, dof_count
 from fenicsuq.fem.internals.of_ufl import handler_name
@@ -35,7 +35,7 @@ _FUNCTIONS |= {"and_condition": np.logical_and, "or_condition": np.logical_or}
 type _Variable = Callable[[State], Array]
 """Its result broadcasts to (samples, entities, points)."""
 
-_MOST_STEPS_IN_NUMPY = 5
+_MOST_STEPS_IN_NUMPY = 5  # fewer would not repay the copying of their inputs
 
 
 class Formulas:
@@ -45,7 +45,7 @@ class Formulas:
     whether it can vary within a cell.
     """
 
-    def __init__(self, level: BuiltLevel, patch: Points, expressions: Sequence[Expr]):
+    def __init__(self, level: BuiltLevel, patch: CellPoints, expressions: Sequence[Expr]):
         nodes = list(dict.fromkeys(node for e in expressions for node in _operands_first(e)))
         slots = {node: slot for slot, node in enumerate(nodes)}
         leaves = [node for node in nodes if terminal_of(node) is not None]
@@ -98,7 +98,7 @@ class Formulas:
         return None
 
 
-def _fields(level: BuiltLevel, patch: Points, leaves: list[Expr]) -> dict[Expr, _Variable]:
+def _fields(level: BuiltLevel, patch: CellPoints, leaves: list[Expr]) -> dict[Expr, _Variable]:
     cells = slice(None) if np.array_equal(patch.cells, np.arange(len(level.cell_numbers))) else patch.cells
     variables: dict[Expr, _Variable] = {}
     for name, field in level.fields.items():
@@ -128,7 +128,7 @@ def _of_number(constant: fem.Constant, state: State) -> Array:
     return state.numbers.get(constant, np.zeros(1))[:, None, None]
 
 
-def _unknowns(level: BuiltLevel, patch: Points, leaves: list[Expr]) -> dict[Expr, _Variable]:
+def _unknowns(level: BuiltLevel, patch: CellPoints, leaves: list[Expr]) -> dict[Expr, _Variable]:
     variables: dict[Expr, _Variable] = {}
     for function in level.unknowns:
         for leaf, basis in _bases(level, patch, leaves, function).items():
@@ -147,7 +147,7 @@ def _of_unknown(
 
 
 def _bases(
-    level: BuiltLevel, patch: Points, leaves: list[Expr], function: fem.Function | None
+    level: BuiltLevel, patch: CellPoints, leaves: list[Expr], function: fem.Function | None
 ) -> dict[Expr, Array]:
     """(entities, points, cell dofs) for each leaf that is a component or a derivative of the function."""
     own = [leaf for leaf in leaves if terminal_of(leaf) is function]
@@ -180,7 +180,7 @@ def _function(node: Expr) -> Callable[..., Array]:
     return _FUNCTIONS[name]
 
 
-def _steady_values(level: BuiltLevel, patch: Points, leaves: list[Expr]) -> dict[Expr, Array | float]:
+def _steady_values(level: BuiltLevel, patch: CellPoints, leaves: list[Expr]) -> dict[Expr, Array | float]:
     """A number for each constant, and (1, entities, points) for each function of x."""
     if any(level.holds_solution(leaf) for leaf in leaves):
         raise Unservable("it holds a part of a solution from sub(); take that from ufl.split instead")

@@ -17,7 +17,7 @@ from fenicsuq.fem.internals.of_ufl import Scalars, with_operands
 type Polynomial = dict[tuple[Expr, ...], Expr]
 """The atoms of each product -> its coefficient."""
 
-ONE = ufl.as_ufl(1.0)
+UFL_ONE = ufl.as_ufl(1.0)
 
 
 class Unservable(Exception):
@@ -63,7 +63,7 @@ def terminal_of(node: Expr) -> classes.Terminal | None:
 
 
 def product(atoms: tuple[Expr, ...]) -> Expr:
-    return reduce(mul, atoms, ONE)
+    return reduce(mul, atoms, UFL_ONE)
 
 
 def separate(expression: Expr, is_variable: Callable[[Expr], bool], *, expand: bool) -> Polynomial:
@@ -76,7 +76,7 @@ def separate(expression: Expr, is_variable: Callable[[Expr], bool], *, expand: b
 
     def atom(node: Expr) -> Polynomial:
         ranks.setdefault(node, len(ranks))
-        return {(node,): ONE}
+        return {(node,): UFL_ONE}
 
     def times(left: Polynomial, right: Polynomial) -> Polynomial:
         pairs = [(a + b, left[a] * right[b]) for a in left for b in right]
@@ -96,7 +96,9 @@ def separate(expression: Expr, is_variable: Callable[[Expr], bool], *, expand: b
             return times(*parts)
         if isinstance(node, classes.Division) and len(parts[1]) == 1:
             ((atoms, factor),) = parts[1].items()
-            return times(times(parts[0], {(): 1 / factor}), atom(1 / product(atoms)) if atoms else {(): ONE})
+            return times(
+                times(parts[0], {(): 1 / factor}), atom(1 / product(atoms)) if atoms else {(): UFL_ONE}
+            )
         if isinstance(node, classes.Conditional) and list(parts[0]) == [()] and expand:
             condition, (_, true, false) = node.ufl_operands[0], parts
             return {

@@ -10,15 +10,18 @@ from fenicsuq.fem.levels.built import BuiltLevel
 from fenicsuq.fem.levels.state import State
 from fenicsuq.model import Array
 
-_AGREEMENT = 1e-10
-_CONGRUENCE = 1e-11  # relative
+_AGREEMENT = 1e-10  # relative; far above the round-off of an assembly, and far below any other cause
+_CONGRUENCE = 1e-11  # relative; cells this alike share a table without spoiling that agreement
+_PERTURBATION = 1e-3  # of an unknown's size
 
 
-def disturbed(level: BuiltLevel, state: State) -> State:
+def perturbed(level: BuiltLevel, state: State) -> State:
     """A sample for checks. Its unknowns move only a little, so that no cell of a deforming body inverts."""
     for function, start in level.unknowns.items():
         values = state.unknowns.get(function, start[:, None])
-        change = 1e-3 * (np.abs(values).max() or np.ptp(level.size.base.bounds, axis=0).max() / len(values))
+        change = _PERTURBATION * (
+            np.abs(values).max() or np.ptp(level.size.base.bounds, axis=0).max() / len(values)
+        )
         state = state.holding(
             function, values + change * np.random.default_rng(0).uniform(0, 1, values.shape)
         )

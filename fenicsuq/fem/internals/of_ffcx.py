@@ -12,7 +12,7 @@ from ufl.classes import Expr
 from fenicsuq.model import Array
 
 _LIBRARIES = {"ufl": "UFL", "basix": "Basix", "ffcx": "FFCx"}
-_UNUSED_TAG = 2**30
+_UNUSED_TAG = 2**30  # far above the tags of any mesh, and within DOLFINx's 32 bits
 
 
 def with_one_point_rules_apart(form: ufl.Form) -> ufl.Form:

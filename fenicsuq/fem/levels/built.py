@@ -29,7 +29,7 @@ from fenicsuq.fem.levels.symbols import ParameterSymbol, array_of
 from fenicsuq.model import Array
 from fenicsuq.notes import Note
 
-_MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
+_MEASURE_NAMES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
 _being_posed: ContextVar["BuiltLevel | None"] = ContextVar("level", default=None)
 level_domains: WeakSet[object] = WeakSet()
 """The UFL domains of all levels, by which their functions are told from a user's own."""
@@ -54,7 +54,7 @@ class BuiltLevel:
         self.constants: list[fem.Constant] = []
         self.unknowns: dict[fem.Function, Array] = {}
         """The functions that its problems solve for, with the values that they start from."""
-        self.time = ParameterSymbol(self.mesh, "level.time", self.fields.gate)
+        self.time = ParameterSymbol(self.mesh, "level.time", self.fields.guard)
         self.numbers: set[fem.Constant] = {self.time}
         """The constants that its problems set. Where a state lacks one, that is zero."""
         self.aliases: dict[Expr, str] = {self.time: "time"}
@@ -87,7 +87,7 @@ class BuiltLevel:
         """While a user's code states its problem here, before any sample has been drawn."""
         token = _being_posed.set(self)
         try:
-            with self.fields.gate.held(is_open=False):
+            with self.fields.guard.reading(is_allowed=False):
                 yield
         finally:
             _being_posed.reset(token)
@@ -183,7 +183,10 @@ class BuiltLevel:
 
     def _with_groups(self, integral: ufl.Integral) -> ufl.Integral:
         """DOLFINx wants the same `subdomain_data` in all integrals of a kind, and a plain ufl.dx has none."""
-        if integral.subdomain_data() is not None or (name := _MEASURES.get(integral.integral_type())) is None:
+        if (
+            integral.subdomain_data() is not None
+            or (name := _MEASURE_NAMES.get(integral.integral_type())) is None
+        ):
             return integral
         if integral.subdomain_id() != "everywhere":
             raise InputError(f'name a part of the mesh as level.{name}("name")')

@@ -14,17 +14,18 @@ from ufl.classes import Expr
 
 from fenicsuq.fem.levels.discretisation import Discretisation
 from fenicsuq.fem.levels.dolfinx_mesh import DolfinxMesh
-from fenicsuq.fem.levels.symbols import FieldSymbol, Gate, ParameterSymbol, array_of
+from fenicsuq.fem.levels.symbols import FieldSymbol, ParameterSymbol, ReadGuard, array_of
 from fenicsuq.model import Array
 
 type Values = Mapping[str, Array]
 """Name -> (samples, cells, points). The cells are in DOLFINx's order; an axis of length 1 broadcasts."""
 
-_GOLDEN = 2654435769  # 2^32 over the golden ratio, whose multiples spread evenly
+_FIBONACCI_MULTIPLIER = 2654435769  # 2^32 over the golden ratio, whose multiples spread evenly
+_EXAMPLE_SPREAD = 0.02  # of the median: small enough for any problem to be solved. Stores depend on it.
 
 
 @dataclass(frozen=True)
-class Outline:
+class FieldTraits:
     """What is known of a field before any sample is drawn."""
 
     is_scalar: bool
@@ -42,7 +43,7 @@ def quadrature_space(mesh: Mesh, size: Discretisation, shape: tuple[int, ...] = 
 class FieldCoefficient:
     """`symbol` is a Constant for a parameter, and else a Function with one value for each field point."""
 
-    def __init__(self, symbol: fem.Constant | fem.Function, size: Discretisation, outline: Outline):
+    def __init__(self, symbol: fem.Constant | fem.Function, size: Discretisation, outline: FieldTraits):
         self.symbol, self._size = symbol, size
         self.subdomain = outline.subdomain
         self.median = outline.median
@@ -60,8 +61,12 @@ class FieldCoefficient:
         if self.polynomial is not None:
             self.polynomial.x.array[:] = self.fitted(self.array).ravel()
 
+    def near_median(self, pattern: Array) -> Array:
+        """Values for an example, from a pattern between -1 and 1."""
+        return self.median + _EXAMPLE_SPREAD * (abs(self.median) or 1.0) * pattern
+
     def everywhere(self) -> Expr:
-        """The field as a polynomial on each cell, for facets, derivatives and point values."""
+        """The field as a polynomial on each cell, for facets, derivatives, points and other rules."""
         if not (self.is_pointwise and isinstance(self.symbol, fem.Function)):
             return self.symbol
         if self.polynomial is None:
@@ -91,7 +96,7 @@ class Coefficients(Mapping[str, FieldCoefficient]):
         self._mesh, self._cell_numbers, self.size = mesh.mesh, mesh.cell_numbers, size
         self._fields: dict[str, FieldCoefficient] = {}
         self._held: tuple[Values | None, int] = None, 0
-        self.gate = Gate()
+        self.guard = ReadGuard()
         self.pointwise: set[Expr] = set()
         """The symbols that have values at the points of the level's rule only."""
         self.refreshers: list[Callable[[], None]] = []
@@ -112,13 +117,13 @@ class Coefficients(Mapping[str, FieldCoefficient]):
             return fem.functionspace(self._mesh, ("DG", 0))
         return quadrature_space(self._mesh, self.size)
 
-    def add(self, name: str, outline: Outline) -> Expr:
+    def add(self, name: str, outline: FieldTraits) -> Expr:
         """The symbol of a new field."""
         symbol: Expr
         if outline.is_scalar:
-            symbol = ParameterSymbol(self._mesh, name, self.gate)
+            symbol = ParameterSymbol(self._mesh, name, self.guard)
         else:
-            symbol = FieldSymbol(self._space, name, self.gate)
+            symbol = FieldSymbol(self._space, name, self.guard)
         self._fields[name] = FieldCoefficient(symbol, self.size, outline)
         self.pointwise |= {symbol} if self._fields[name].is_pointwise else set()
         return symbol
@@ -146,8 +151,8 @@ class Coefficients(Mapping[str, FieldCoefficient]):
         for number, (name, field) in enumerate(self.items(), start=1):
             cells = np.zeros(1, np.int64) if field.is_scalar else self._cell_numbers.astype(np.int64)
             places = len(self) * (field.points * cells[:, None] + np.arange(field.points)) + number
-            spread = places * _GOLDEN % 2**32 / 2**31 - 1
-            values[name] = field.median + 0.02 * (abs(field.median) or 1.0) * spread[None]
+            spread = places * _FIBONACCI_MULTIPLIER % 2**32 / 2**31 - 1
+            values[name] = field.near_median(spread[None])
         return values
 
     def smooth_example(self) -> Values:
@@ -159,7 +164,7 @@ class Coefficients(Mapping[str, FieldCoefficient]):
         values = {}
         for number, (name, field) in enumerate(self.items(), start=1):
             wave = np.sin(number + (np.zeros((1, 1)) if field.is_scalar else phases))
-            values[name] = field.median + 0.02 * (abs(field.median) or 1.0) * wave[None]
+            values[name] = field.near_median(wave[None])
         return values
 
     def random_in(self, expression: Expr | ufl.Form | ufl.Integral) -> list[str]:

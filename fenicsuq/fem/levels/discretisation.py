@@ -28,7 +28,7 @@ def quadrature_rule(cell_type: str, degree: int) -> tuple[Array, Array]:
 
 @cache
 def nested_points(cell_type: str, rules: tuple[int, ...]) -> Array:
-    """For each point of the first rule, a stand-in among those of the next, and so on to the last.
+    """For each point of the first rule, its substitute among those of the next, and so on to the last.
 
     Blondeel et al. (2020), Algorithm 2. Its nearest points and its planar reordering are one
     assignment problem here, which holds in any dimension.

@@ -27,7 +27,7 @@ def with_shape(level: BuiltLevel, value: Value) -> tuple[_Plain, tuple[int, ...]
     if callable(value):
         corners = np.zeros((3, 2))
         corners[: level.size.base.dim] = level.size.base.bounds.T
-        with level.fields.gate.held(is_open=True):  # It is called anew for each sample.
+        with level.fields.guard.reading(is_allowed=True):  # It is called anew for each sample.
             shape = np.shape(value(corners))
         if shape[-1:] != (2,):
             raise InputError("a function of x must give a value for each column of x, like 1 + 0 * x[0]")
@@ -89,7 +89,7 @@ def _follow_expression(level: BuiltLevel, function: fem.Function, expression: Ex
 
 def _follow_code(level: BuiltLevel, function: fem.Function, code: Callable[[np.ndarray], ArrayLike]) -> None:
     def refresh() -> None:
-        with level.fields.gate.held(is_open=True):
+        with level.fields.guard.reading(is_allowed=True):
             function.interpolate(code)
         function.x.scatter_forward()
 

@@ -11,16 +11,16 @@ from numpy.typing import ArrayLike
 from fenicsuq.errors import InputError
 
 
-class Gate:
+class ReadGuard:
     """Says whether the symbols of a level may be read as numbers."""
 
     def __init__(self) -> None:
-        self._is_open = True
+        self._is_allowed = True
         self._refusal = ""
 
     @contextmanager
-    def held(self, *, is_open: bool) -> Iterator[None]:
-        was_open, self._is_open = self._is_open, is_open
+    def reading(self, *, is_allowed: bool) -> Iterator[None]:
+        was_allowed, self._is_allowed = self._is_allowed, is_allowed
         try:
             yield
         except TypeError as error:  # what UFL makes of a refusal inside an expression, as in float(2 * k)
@@ -28,10 +28,10 @@ class Gate:
                 raise InputError(self._refusal) from error
             raise
         finally:
-            self._is_open, self._refusal = was_open, ""
+            self._is_allowed, self._refusal = was_allowed, ""
 
     def admit(self, name: str) -> None:
-        if not self._is_open:
+        if not self._is_allowed:
             why = "changes" if name == "level.time" else "is random"
             self._refusal = (
                 f"{name} {why}, so it is no number while the model is built; "
@@ -66,30 +66,30 @@ class LevelConstant(fem.Constant):
 class ParameterSymbol(LevelConstant):
     """A random parameter, or the time. `reads` counts how often a user's code has asked for its value."""
 
-    def __init__(self, mesh: Mesh, name: str, gate: Gate):
+    def __init__(self, mesh: Mesh, name: str, guard: ReadGuard):
         super().__init__(mesh, np.zeros(()))
-        self._input, self._gate, self.reads = name, gate, 0
+        self._input, self._guard, self.reads = name, guard, 0
 
     def _note_reading(self) -> None:
-        self._gate.admit(self._input)
+        self._guard.admit(self._input)
         self.reads += 1
 
     def evaluate(self, *arguments: object, **options: object) -> float:
-        self._gate.admit(self._input)
+        self._guard.admit(self._input)
         return super().evaluate(*arguments, **options)
 
 
 class FieldSymbol(fem.Function):
-    def __init__(self, space: fem.FunctionSpace, name: str, gate: Gate):
+    def __init__(self, space: fem.FunctionSpace, name: str, guard: ReadGuard):
         super().__init__(space)
-        self._input, self._gate = name, gate
+        self._input, self._guard = name, guard
 
     def __float__(self) -> float:
-        self._gate.admit(self._input)
+        self._guard.admit(self._input)
         return super().__float__()
 
     def evaluate(self, *arguments: object, **options: object) -> float:
-        self._gate.admit(self._input)
+        self._guard.admit(self._input)
         return super().evaluate(*arguments, **options)
 
 

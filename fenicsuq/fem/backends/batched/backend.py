@@ -16,9 +16,9 @@ from fenicsuq.fem.expressions.memory import require_room
 from fenicsuq.fem.expressions.symbolic import Unservable
 from fenicsuq.fem.expressions.tabulation import (
     condition_sources,
-    disturbed,
     dof_count,
     fixed_values,
+    perturbed,
     require_agreement,
 )
 from fenicsuq.fem.internals.of_dolfinx import compiled_object
@@ -26,7 +26,7 @@ from fenicsuq.fem.levels.state import State
 from fenicsuq.linalg import LANES, BatchedProduct, BatchedSystem
 from fenicsuq.model import Array
 
-_MOST_UNKNOWNS = 1_000_000
+_MOST_UNKNOWNS = 1_000_000  # the factors of more would not fit, and planning them takes long
 
 _INDEFINITE = (
     "the matrix of a sample is not positive definite, though that of the median is. Most likely a "
@@ -57,11 +57,11 @@ class BatchedBackend(Backend):
 
     def system(self, form: ufl.Form, bcs: Conditions, options: Options, *, kind: Kind = "any") -> System:
         self.admit(form.arguments()[0].ufl_function_space(), options)
-        return _System(self, form, bcs, kind)
+        return _SystemInLanes(self, form, bcs, kind)
 
     def product(self, form: ufl.Form) -> Callable[[State], Callable[[Array], Array]]:
         tabulated = TabulatedForm(self.level, form)
-        example = disturbed(self.level, self.example)
+        example = perturbed(self.level, self.example)
         self.check(form, tabulated, example, tabulated.matrices(example))
         product = BatchedProduct(tabulated.blocks, tabulated.size, symmetric=tabulated.is_symmetric)
         return self.once_if_steady(form, lambda state: product.of(tabulated.matrices(state)))
@@ -114,9 +114,9 @@ class BatchedBackend(Backend):
         return nodal_values(self, function, np.arange(len(function.x.array)))
 
 
-class _System:
+class _SystemInLanes:
     def __init__(self, backend: BatchedBackend, form: ufl.Form, bcs: Conditions, kind: Kind):
-        self._backend, self._kind, example = backend, kind, disturbed(backend.level, backend.example)
+        self._backend, self._kind, example = backend, kind, perturbed(backend.level, backend.example)
         # Planning the factors is slow, so first tabulate, which is where most refusals arise.
         self._form = TabulatedForm(backend.level, form, None if kind == "any" else example)
         self.fixed = fixed_values(form.arguments()[0].ufl_function_space(), bcs)[0]

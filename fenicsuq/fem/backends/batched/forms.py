@@ -23,8 +23,8 @@ from fenicsuq.fem.expressions.pointwise import evaluate
 from fenicsuq.fem.expressions.symbolic import Unservable, in_scalars, product, separate
 from fenicsuq.fem.expressions.tabulation import (
     cell_dofs,
-    disturbed,
     dof_count,
+    perturbed,
     require_agreement,
 )
 from fenicsuq.fem.levels.built import BuiltLevel
@@ -120,7 +120,7 @@ class TabulatedForm:
 
 
 def _tabulated_vector(level: BuiltLevel, form: ufl.Form, example: State) -> TabulatedForm:
-    tabulated, example = TabulatedForm(level, form), disturbed(level, example)
+    tabulated, example = TabulatedForm(level, form), perturbed(level, example)
     level.assign(example)
     assembled = fem.assemble_vector(level.compile(form)).array
     require_agreement(level, tabulated.vectors(example.padded(LANES))[:, 0], assembled)

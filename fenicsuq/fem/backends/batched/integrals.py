@@ -19,7 +19,7 @@ from fenicsuq.fem.expressions.fingerprint import fingerprint
 from fenicsuq.fem.expressions.memory import MOST_BYTES_OF_A_TABLE, require_room
 from fenicsuq.fem.expressions.patches import Patch
 from fenicsuq.fem.expressions.pointwise import Formulas
-from fenicsuq.fem.expressions.symbolic import ONE, Unservable, in_scalars, product, separate, terminal_of
+from fenicsuq.fem.expressions.symbolic import UFL_ONE, Unservable, in_scalars, product, separate, terminal_of
 from fenicsuq.fem.expressions.tabulation import congruent_cells
 from fenicsuq.fem.levels.built import BuiltLevel
 from fenicsuq.fem.levels.state import State
@@ -31,8 +31,11 @@ type ByOperators = dict[tuple[int, ...], Expr]
 
 type ByFactor = dict[Expr, ByOperators]
 
-_VERSION = 2
-_NUMBERS_AT_A_TIME = 2**22
+_TABLE_VERSION = 2  # of the tables' layout in the cache
+_NUMBERS_OF_A_PIECE = 2**22  # bounds the memory of tabulating
+_SYMMETRY = 1e-13  # the round-off of steady coefficients, relative to each
+# Coefficients that hold an unknown are long formulas, which lose more, and some of them cancel to noise.
+_SYMMETRY_AT_EXAMPLE, _CANCELLATION = 1e-9, 1e-15
 
 
 class TabulatedIntegral:
@@ -65,7 +68,7 @@ class TabulatedIntegral:
         arrays = (array[0] for array in Formulas(level, patch, self._steady)(State(1, {})))
         self._coefficients = dict(zip(places, arrays, strict=True))
         self.is_symmetric = self._rank == 2 and all(
-            _agree(array, self._coefficients.get((factor, *numbers[::-1]), 0.0), 1e-13)
+            _agree(array, self._coefficients.get((factor, *numbers[::-1]), 0.0), _SYMMETRY)
             for (factor, *numbers), array in self._coefficients.items()
         )
 
@@ -82,8 +85,11 @@ class TabulatedIntegral:
         """With one expression for each pair of mirrored coefficients, if all pairs agree."""
         formulas = Formulas(self._level, self.patch, list(coefficients.values()))
         arrays = dict(zip(coefficients, formulas(example), strict=True))
-        noise = 1e-15 * max(np.abs(array).max() for array in arrays.values())
-        if not all(_agree(array, arrays.get(key[::-1], 0.0), 1e-9, noise) for key, array in arrays.items()):
+        noise = _CANCELLATION * max(np.abs(array).max() for array in arrays.values())
+        if not all(
+            _agree(array, arrays.get(key[::-1], 0.0), _SYMMETRY_AT_EXAMPLE, noise)
+            for key, array in arrays.items()
+        ):
             return coefficients
         return {key: coefficients[min(key, key[::-1])] for key in coefficients if key[::-1] in coefficients}
 
@@ -116,7 +122,7 @@ class TabulatedIntegral:
             return CellProducts(self._at_points(first), self._widths, classes, entries)
 
         def compute() -> Array:
-            pieces = np.array_split(first, min(len(first), 1 + points * n**2 // _NUMBERS_AT_A_TIME))
+            pieces = np.array_split(first, min(len(first), 1 + points * n**2 // _NUMBERS_OF_A_PIECE))
             return np.concatenate(
                 [in_slabs(self._at_points(rows).tables(self._widths, entries)) for rows in pieces]
             )
@@ -127,7 +133,7 @@ class TabulatedIntegral:
             self._widths,
         )
         where = level.cell_numbers[patch.cells[first]], patch.entities[first], patch.points
-        key = _VERSION, integrand, is_symmetric, behind(level.size.mesh).digest, where
+        key = _TABLE_VERSION, integrand, is_symmetric, behind(level.size.mesh).digest, where
         return CellTables(cached_array("tables", key, compute), self._widths, classes)
 
     def _at_points(self, rows: np.ndarray) -> Operators:
@@ -170,7 +176,7 @@ def _one_by_one(coefficients: ByOperators) -> ByFactor:
     """A factor for each operator or pair of them: multiplied out, there would be many more."""
     terms: ByFactor = {}
     for numbers, whole in coefficients.items():
-        terms.setdefault(whole, {})[numbers] = ONE
+        terms.setdefault(whole, {})[numbers] = UFL_ONE
     return terms
 
 

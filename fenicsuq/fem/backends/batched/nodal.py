@@ -10,7 +10,7 @@ from fenicsuq.fem.backends.seam import Backend, Vectors
 from fenicsuq.fem.expressions.patches import Patch
 from fenicsuq.fem.expressions.pointwise import Formulas
 from fenicsuq.fem.expressions.symbolic import Unservable, components
-from fenicsuq.fem.expressions.tabulation import cell_dofs, disturbed, require_agreement
+from fenicsuq.fem.expressions.tabulation import cell_dofs, perturbed, require_agreement
 from fenicsuq.fem.levels.state import State
 from fenicsuq.model import Array
 
@@ -27,7 +27,7 @@ def nodal_values(backend: Backend, function: fem.Function, dofs: np.ndarray) -> 
     if isinstance(source, Expr) and element.interpolation_ident and not function.ufl_element().is_mixed:
         with suppress(Unservable):
             tabulated = _tabulated(backend, function, source, dofs)
-            example = disturbed(level, backend.example)
+            example = perturbed(level, backend.example)
             require_agreement(level, tabulated(example), one_by_one(example))
             return tabulated
     is_timed_only = not level.fields.refreshers and not isinstance(source, Expr)

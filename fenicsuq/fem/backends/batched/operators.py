@@ -7,7 +7,7 @@ import numpy as np
 
 from fenicsuq.model import Array
 
-_NUMBERS_AT_A_TIME = 2**17
+_NUMBERS_IN_CACHE = 2**17  # a megabyte, which stays in the processor's cache
 
 
 def matrix_entries(n: int, is_symmetric: bool) -> np.ndarray:
@@ -51,7 +51,7 @@ class CellProducts:
         samples, n = out.shape[2], self._operators.basis.shape[3]
         shapes = ((samples, len(places), width) for width in self._widths)
         vectors = np.concatenate(list(map(np.broadcast_to, factors, shapes)), axis=2)
-        chunk = max(1, _NUMBERS_AT_A_TIME // (samples * self._operators.basis[0].size))
+        chunk = max(1, _NUMBERS_IN_CACHE // (samples * self._operators.basis[0].size))
         for start in range(0, len(places), chunk):
             rows = slice(start, start + chunk)
             classes = self._classes[rows]
