@@ -22,8 +22,8 @@ from fenicsuq.geometry.topology import (
 )
 
 CELL_DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
-_CELLS_TO_INSPECT = 100
-_CELLS_AT_A_TIME = 2000
+_CELLS_TO_INSPECT = 100  # for the order of their corners
+_CELLS_AT_A_TIME = 2000  # so that their tables stay in the cache
 
 
 @cache
@@ -98,7 +98,11 @@ class Geometry(MeshArrays):
         self._set_groups("facet_groups", facet_corners, "vertices", len(self.points))
         self._set_groups("point_groups", (), "vertices", len(self.points))
         self._require_facets()
-        self._require_untwisted()
+        if is_twisted(self.points, self.cells, self.cell_type):
+            raise InputError(
+                f"the {self.cell_type} cells are twisted; their corners must be in Basix's order, "
+                "which is a Z and not a circle: (0, 0), (1, 0), (0, 1), (1, 1)"
+            )
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
@@ -123,20 +127,6 @@ class Geometry(MeshArrays):
                 raise InputError(
                     f"the vertices {strays[0].tolist()} in the group {name!r} are no cell's facet"
                 )
-
-    def _require_untwisted(self) -> None:
-        """A wrong order of corners is wrong throughout, so some of the cells tell."""
-        if self.cells.shape[1] == self.dim + 1:
-            return
-        element = shape_functions(self.cell_type, self.cells.shape[1])
-        derivatives = element.tabulate(1, element.points)[1:, ..., 0]
-        corners = self.points[self.cells[:: 1 + len(self.cells) // _CELLS_TO_INSPECT]]
-        signs = np.sign(_determinant(np.einsum("apn,cnd->adcp", derivatives, corners)))
-        if np.mean(np.ptp(signs, axis=1) == 2) > 0.5:
-            raise InputError(
-                f"the {self.cell_type} cells are twisted; their corners must be in Basix's order, "
-                "which is a Z and not a circle: (0, 0), (1, 0), (0, 1), (1, 1)"
-            )
 
     @property
     def degree(self) -> int:
@@ -245,6 +235,16 @@ class Geometry(MeshArrays):
         return np.unique(self.facets_in(name) if facets else self.cells[self.cell_groups[name]])
 
 
+def is_twisted(points: np.ndarray, cells: Numbers, cell_type: str) -> bool:
+    """Whether most cells turn inside out. A wrong order of corners is wrong throughout, so a few tell."""
+    if cells.shape[1] == points.shape[1] + 1:
+        return False
+    derivatives = shape_values(cell_type, cells.shape[1], reference_corners(cell_type), 1)[1:]
+    corners = points[cells[:: 1 + len(cells) // _CELLS_TO_INSPECT]]
+    signs = np.sign(_determinant(np.einsum("apn,cnd->adcp", derivatives, corners)))
+    return bool(np.mean(np.ptp(signs, axis=1) == 2) > 0.5)
+
+
 def reference_corners(cell_type: str) -> np.ndarray:
     """(corners, dim)"""
     return np.asarray(basix.geometry(basix.CellType[cell_type]))
@@ -265,9 +265,7 @@ def shape_values(cell_type: str, nodes: int, reference: np.ndarray, derivatives:
 
 def area_vectors(corners: np.ndarray) -> np.ndarray:
     """(facets, dim): normal times area of straight facets, (facets, corners, dim), to either side."""
-    if (
-        corners.shape[2] == 3
-    ):  # half the product of a quadrilateral's diagonals, or of two sides of a triangle
+    if corners.shape[2] == 3:  # half the product of the diagonals, or of two sides of a triangle
         return np.cross(corners[:, -1] - corners[:, 0], corners[:, 2] - corners[:, 1]) / 2
     if corners.shape[2] == 2:
         return (corners[:, 1] - corners[:, 0])[:, ::-1] * (1, -1)

@@ -19,6 +19,8 @@ _CELL_TYPES |= {
     "Prism": "prism",
     "Pyramid": "pyramid",
 }
+_UNREAD_MED_CELLS = {"POE": "polyhedra", "POG": "polygons", "PO2": "polygons", "O12": "hexagonal prisms"}
+_UNREAD_MED_CELLS |= {"TR7": "triangles of 7 nodes", "P18": "prisms of 18 nodes"}
 
 type Entity = tuple[int, int]
 """A dimension and a tag."""
@@ -62,9 +64,23 @@ def _saved_entities(gmsh: ModuleType, notes: list[str], warnings: list[str]) -> 
     return entities
 
 
-def _dimension_of(gmsh: ModuleType, name: str) -> int:
-    gmsh.model.setCurrent(name)
-    return gmsh.model.getDimension()
+def _choose_med_mesh(gmsh: ModuleType, source: str, warnings: list[str]) -> None:
+    """The last of the highest dimension. gmsh passes over some types of cell without a word."""
+    import h5py
+
+    model, dimensions = gmsh.model, {}
+    for name in model.list()[:0:-1]:
+        model.setCurrent(name)
+        dimensions[name] = model.getDimension()
+    model.setCurrent(name := max(dimensions, key=dimensions.__getitem__))
+    if len(dimensions) > 1:
+        warnings.append(f"The mesh is {name!r}, one of {len(dimensions)} in its file.")
+    paths: list[str] = []
+    with h5py.File(source, "r") as file:
+        file["ENS_MAA"].get(name, file["ENS_MAA"]).visit(paths.append)
+    for code, kind in _UNREAD_MED_CELLS.items():
+        if any(path.endswith(f"MAI/{code}") for path in paths):
+            raise ValueError(f"it has {kind}, which are not supported; in Salome, convert or split them")
 
 
 def _require_one_order(gmsh: ModuleType) -> None:
@@ -181,9 +197,8 @@ def _read(gmsh: ModuleType, source: str, tags_by_element: bool) -> dict[str, np.
     if source.endswith(".geo"):
         entities, scale = _saved_entities(gmsh, notes, warnings), gmsh.option.getNumber("Mesh.ScalingFactor")
     else:
-        if source.endswith(".med") and len(meshes := model.list()[1:]) > 1:
-            model.setCurrent(max(reversed(meshes), key=lambda name: _dimension_of(gmsh, name)))
-            warnings.append(f"The mesh is {model.getCurrent()!r}, one of {len(meshes)} in its file.")
+        if source.endswith(".med"):
+            _choose_med_mesh(gmsh, source, warnings)
         _require_one_order(gmsh)
         top = max(
             (model.mesh.getElementProperties(kind)[1] for kind in model.mesh.getElementTypes()), default=0

@@ -40,7 +40,8 @@ def split_into_simplices(points: np.ndarray, blocks: list[Block]) -> tuple[np.nd
         centres = shape_values(block.cell_type, nodes.shape[1], reference[-1])[0] @ nodes[centred]
         points = np.concatenate([points, centres])
         # Some programs write a triangle or a prism as a quadrilateral or a hexahedron that repeats vertices.
-        is_proper = np.diff(np.sort(vertices[cells[:, None], local]), axis=1).all(axis=1)
+        ends = points[vertices[cells[:, None], local]]
+        is_proper = (ends[:, :, None] == ends[:, None]).all(axis=3).sum(axis=(1, 2)) == dim + 1
         cells, local = cells[is_proper], local[is_proper]
         simplices.append(vertices[cells[:, None], local])
         parents.append(start + cells)

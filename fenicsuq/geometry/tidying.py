@@ -5,16 +5,23 @@ from dataclasses import replace
 import numpy as np
 
 from fenicsuq.errors import InputError
-from fenicsuq.geometry.geometry import CELL_DIMENSIONS, point_text, rounding, shape_functions, shape_values
+from fenicsuq.geometry.geometry import (
+    CELL_DIMENSIONS,
+    is_twisted,
+    point_text,
+    rounding,
+    shape_functions,
+    shape_values,
+)
 from fenicsuq.geometry.groups import Groups
 from fenicsuq.geometry.mesh import Mesh, warn, warn_of_faults
 from fenicsuq.geometry.raw_mesh import DIMENSIONS, Block, RawMesh, listing
 from fenicsuq.geometry.splitting import split_into_simplices
 from fenicsuq.geometry.topology import Numbers, number_sets
 
-# Shares of the mesh's extent
-_CONSTANT = 1e-10
-_STRAIGHT = 1e-9
+# Shares of the mesh's extent that the digits of a text file may be off by
+_CONSTANT = 1e-10  # in a coordinate
+_STRAIGHT = 1e-9  # in the place of a middle node
 
 
 def tidy(raw: RawMesh) -> Mesh:
@@ -27,7 +34,7 @@ def tidy(raw: RawMesh) -> Mesh:
     blocks = [_on_vertices(block, tags, points, axes) for block in blocks]
 
     whole, parents, notes = blocks[0], np.arange(len(blocks[0].corners)), list(raw.notes)
-    if len(blocks) > 1 or whole.cell_type not in CELL_DIMENSIONS:
+    if len(blocks) > 1 or whole.cell_type not in CELL_DIMENSIONS or _is_collapsed(points, whole):
         points, whole, parents = split_into_simplices(points, blocks)
         found = ", ".join(f"{len(block.corners):,} of type {block.cell_type}" for block in blocks)
         notes.append(
@@ -52,6 +59,11 @@ def tidy(raw: RawMesh) -> Mesh:
     warn(warnings)
     warn_of_faults(mesh)
     return mesh
+
+
+def _is_collapsed(points: np.ndarray, block: Block) -> bool:
+    """Whether the cells repeat vertices to stand for other shapes, and are of no use as they are."""
+    return is_twisted(points, block.corners, block.cell_type) and not np.diff(np.sort(block.corners)).all()
 
 
 def _without_repeats(block: Block) -> Block:

@@ -44,7 +44,7 @@ def _read_grids(file: Path, root: ET.Element) -> RawMesh:
         path = (item.text or "").strip() if item.attrib["Reference"] == "XML" else item.attrib["Reference"]
         if (target := root.find(path.removeprefix("/Xdmf/"))) is not None:
             item.attrib, item.text, item[:] = dict(target.attrib), target.text, list(target)
-    grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
+    grids = [grid for grid in root.iter("Grid") if _has_cells(grid)]
     if not grids or grids[0].find("Geometry") is None:
         raise InputError("it has no grid with a topology and a geometry")
     owner = next(parent for parent in root.iter() if grids[0] in parent)
@@ -70,6 +70,11 @@ def _read_grids(file: Path, root: ET.Element) -> RawMesh:
     if unused := [grid.get("Name", "") for grid in others if len(pieces) > 1 or grid.find(_ON_CELLS) is None]:
         raw.notes.append(f"The mesh is the first in its file, and leaves out these grids: {listing(unused)}.")
     return raw
+
+
+def _has_cells(grid: ET.Element) -> bool:
+    """The XDMF library gives a collection a topology too, which is empty."""
+    return any("NoTopology" not in topology.attrib.values() for topology in grid.iterfind("Topology"))
 
 
 def _add_tags(raw: RawMesh, heavy: Arrays, grids: list[tuple[ET.Element, list[Cells]]]) -> None:

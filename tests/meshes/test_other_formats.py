@@ -98,6 +98,25 @@ def test_a_hexahedron_with_a_flat_corner_in_many_numberings(tmp_path):
     assert counts == {6 + 2, 12 + 2}
 
 
+def test_hexahedra_that_are_collapsed_to_other_shapes(tmp_path):
+    points = [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)]
+    meshio.Mesh(points, [("hexahedron", [(0, 1, 2, 3, 3, 3, 3, 3)])]).write(tmp_path / "a.vtu")
+    assert fq.read_mesh(tmp_path / "a.vtu").volumes.sum() == pytest.approx(1 / 6)
+
+
+def test_what_gmsh_passes_over_in_a_med_file_is_told(block, tmp_path):
+    edit = "import h5py, sys; meshes = h5py.File(sys.argv[1], 'r+')['ENS_MAA']; "
+    file = written(tmp_path, "a.med", (block / "a.med").read_bytes())
+    run_python("-c", edit + "meshes.copy('source', 'spare'); meshes.file.close()", file)
+    with pytest.warns(UserWarning, match="'spare', one of 2"):
+        fq.read_mesh(file)
+    run_python(
+        "-c", edit + "[*meshes['spare'].values()][0].create_group('MAI/O12'); meshes.file.close()", file
+    )
+    with pytest.raises(fq.InputError, match="hexagonal prisms"):
+        fq.read_mesh(file)
+
+
 def test_groups_of_elements_and_of_nodes_from_gmsh(tmp_path):
     script = f"""{OCC} Rectangle(1) = {{0, 0, 0, 2, 1}}; Mesh.ElementOrder = 2; Mesh.SaveGroupsOfNodes = 1;
     Physical Surface("plate") = {{1}}; Physical Curve("west") = {{4}}; Physical Curve("two") = {{1, 4}};
@@ -179,7 +198,7 @@ def test_the_pieces_of_an_xdmf_collection_are_joined(tmp_path):
     )
     right = grid("XY", item("2 0 2 1 0 1"), '"Triangle"', "0 1 2", "2")
     pieces = "".join(text[text.index("<Grid>") : text.index("</Domain>")] for text in (left, right))
-    collection = f'<Grid GridType="Collection" CollectionType="Spatial">{pieces}</Grid>'
+    collection = f'<Grid GridType="Collection"><Topology Type="NoTopology"/>{pieces}</Grid>'
     text = f"<Xdmf><Domain>{item('0 0 2 0 0 1')}{collection}</Domain></Xdmf>"
     assert sizes(fq.read_mesh(written(tmp_path, "a.xdmf", text))) == {"1": 1, "2": 1, "boundary": 6}
 
