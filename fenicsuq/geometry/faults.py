@@ -11,14 +11,14 @@ import numpy as np
 
 from fenicsuq.cache import Arrays, cached_arrays
 from fenicsuq.geometry.geometry import Geometry, area_vectors, point_text, reference_corners, shape_values
-from fenicsuq.geometry.locating import in_another_cell, inverses
+from fenicsuq.geometry.locating import cells_holding, inverses
 from fenicsuq.geometry.topology import local_entities
 
 _METHOD_VERSION = 1
-_LEAST_CELLS_TO_CACHE = 10_000
+_LEAST_CELLS_TO_CACHE = 10_000  # fewer are checked as fast as a file is read
 _PROBE_DEPTH = 1e-4  # of the cell's least width
-_TOWARDS_A_CORNER = 0.95
-_CURE = "In gmsh, BooleanFragments or Coherence joins parts."
+_TOWARDS_A_CORNER = 0.95  # from the middle of a facet; at the corner itself a probe would meet neighbours
+_HOW_TO_JOIN = "In gmsh, BooleanFragments or Coherence joins parts."
 
 
 def find_faults(mesh: Geometry) -> Iterator[str]:
@@ -28,12 +28,12 @@ def find_faults(mesh: Geometry) -> Iterator[str]:
     if len(touching := places["touching"]):
         yield (
             f"Parts of the mesh touch without sharing nodes, as at {point_text(touching[0])}, so "
-            f"nothing passes between them there. That is right only for a crack. {_CURE}"
+            f"nothing passes between them there. That is right only for a crack. {_HOW_TO_JOIN}"
         )
     if len(overlaps := places["overlaps"]):
         yield (
             f"Cells of the mesh overlap, as at {point_text(overlaps[0])}, so a region counts twice, "
-            f"and its cells are not joined to each other. {_CURE}"
+            f"and its cells are not joined to each other. {_HOW_TO_JOIN}"
         )
     if "boundary" in mesh.facet_groups:
         named = mesh.topology.find(mesh.facet_groups["boundary"])
@@ -78,7 +78,8 @@ def _probe(mesh: Geometry, nodes: np.ndarray) -> tuple[np.ndarray, ...]:
     is_regular = np.isfinite(widths)
     points, steps, owners = points[is_regular], steps[is_regular], cells[np.nonzero(is_regular)[0]]
     probes = np.concatenate([points - steps, points + steps])
-    return points, *in_another_cell(mesh.cell_type, nodes, probes, np.tile(owners, 2)).reshape(2, -1)
+    is_covered = cells_holding(mesh.cell_type, nodes, probes, np.tile(owners, 2)) >= 0
+    return points, *is_covered.reshape(2, -1)
 
 
 def _folds(mesh: Geometry, nodes: np.ndarray) -> np.ndarray:

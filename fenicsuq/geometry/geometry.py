@@ -23,7 +23,7 @@ from fenicsuq.geometry.topology import (
 
 CELL_DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 _CELLS_TO_INSPECT = 100  # for the order of their corners
-_CELLS_AT_A_TIME = 2000  # so that their tables stay in the cache
+_CELLS_TO_TABULATE = 2000  # so that their tables stay in the cache
 
 
 @cache
@@ -144,7 +144,7 @@ class Geometry(MeshArrays):
     @cached_property
     def exterior_count(self) -> int:
         """The facets of the boundary, counted without the memory that `topology` takes."""
-        if "topology" in vars(self) or len(self.cells) < _CELLS_AT_A_TIME:
+        if "topology" in vars(self) or len(self.cells) < _CELLS_TO_TABULATE:
             return len(self.topology.exterior)
         return count_lone_facets(self.cells, local_entities(self.cell_type, self.dim - 1))
 
@@ -156,7 +156,7 @@ class Geometry(MeshArrays):
     def _nodes(self, rows: Numbers | None = None) -> Iterator[np.ndarray]:
         """(cells, nodes, dim), for a few cells at a time."""
         rows = np.arange(len(self.cells)) if rows is None else rows
-        for some in np.array_split(rows, 1 + len(rows) // _CELLS_AT_A_TIME):
+        for some in np.array_split(rows, 1 + len(rows) // _CELLS_TO_TABULATE):
             yield self.points[self.cells[some]] if self.curved is None else self.curved[some]
 
     @property

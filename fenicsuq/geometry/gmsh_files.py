@@ -10,11 +10,11 @@ import numpy as np
 from fenicsuq.cache import Arrays, cached_arrays
 from fenicsuq.errors import InputError
 from fenicsuq.geometry.processes import packed, read_apart, unpacked
-from fenicsuq.geometry.raw_mesh import Block, RawMesh
+from fenicsuq.geometry.raw_mesh import CellBlock, RawMesh
 from fenicsuq.text_files import decode, read_bytes
 
 _HEADER = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s")
-_QUOTED = re.compile(r'"([^"\n]+)"')
+_GEO_STRING = re.compile(r'"([^"\n]+)"')
 _COMMENT_OR_STRING = re.compile(r'(?s)//[^\n]*|/\*.*?\*/|("[^"]*"|\'[^\']*\')')
 _STRING_OR_FILE = re.compile(
     r'"[^"]*"|\b(?P<command>Include|Merge)\b(?P<name>(?:"[^"]*"|[^;"])+)'
@@ -60,7 +60,7 @@ def _without_comments(script: str) -> str:
 
 def _add_sources(file: Path, script: str, found: dict[Path, bytes]) -> None:
     """The files that a script names, such as includes and CAD models."""
-    for name in _QUOTED.findall(script):
+    for name in _GEO_STRING.findall(script):
         other = (file.parent / name[:200]).resolve()
         if other.is_file() and other not in found:
             found[other] = read_bytes(other)
@@ -70,7 +70,7 @@ def _add_sources(file: Path, script: str, found: dict[Path, bytes]) -> None:
 
 def _computes_a_name(script: str) -> bool:
     names = [match["name"] or match["shape"] for match in _STRING_OR_FILE.finditer(script)]
-    return any(name and not _QUOTED.fullmatch(name.strip("() \t\n")) for name in names)
+    return any(name and not _GEO_STRING.fullmatch(name.strip("() \t\n")) for name in names)
 
 
 def _relocated(script: str, file: Path) -> str:
@@ -132,7 +132,7 @@ def raw_mesh_of(arrays: Arrays) -> RawMesh:
     for key, array in arrays.items():
         match key.split(" ", 3):
             case ["cells", cell_type]:
-                raw.blocks.append(Block(cell_type, array, arrays.get(f"curved {cell_type}")))
+                raw.blocks.append(CellBlock(cell_type, array, arrays.get(f"curved {cell_type}")))
             case ["group", dim, _, name]:
                 raw.groups.setdefault((int(dim), name), []).append(array)
     return raw

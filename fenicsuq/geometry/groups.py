@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from fenicsuq.geometry.geometry import MeshArrays, area_vectors, point_text
-from fenicsuq.geometry.raw_mesh import Block, RawMesh, listing
+from fenicsuq.geometry.raw_mesh import CellBlock, RawMesh, listing
 from fenicsuq.geometry.splitting import triangles_of
 from fenicsuq.geometry.topology import Numbers, entities_among, find_sets, joined, local_entities, number_sets
 
@@ -19,7 +19,9 @@ class Groups:
     A group of edges in 3D becomes one of points. `losses` tells of members that lie off the cells.
     """
 
-    def __init__(self, raw: RawMesh, tags: Numbers, mesh: MeshArrays, blocks: list[Block], parents: Numbers):
+    def __init__(
+        self, raw: RawMesh, tags: Numbers, mesh: MeshArrays, blocks: list[CellBlock], parents: Numbers
+    ):
         self._raw, self._tags, self._mesh, self._blocks, self._parents = raw, tags, mesh, blocks, parents
         self.of_cells: dict[str, Numbers] = {}
         self.of_facets: dict[str, Numbers] = {}

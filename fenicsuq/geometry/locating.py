@@ -8,21 +8,17 @@ from scipy.spatial import KDTree
 from fenicsuq.geometry.geometry import reference_corners, shape_values
 from fenicsuq.geometry.topology import Numbers
 
-_PAIRS_AT_A_TIME = 200_000
-_NEWTON_STEPS = 8
+_PAIRS_TO_TEST = 200_000  # of a cell and a point, to bound the memory
+_NEWTON_STEPS = 8  # from the centre; a valid cell needs about half as many
+_LAST_STEP = 1e-6  # in the reference cell; the error is then about its square
 _BULGE = 0.1  # how far a curved cell may reach beyond its nodes, as a share of their extent
 _SLACK = 1e-9  # in the reference cell, so that a point between two cells is in both
-
-
-def in_another_cell(cell_type: str, nodes: np.ndarray, points: np.ndarray, owners: Numbers) -> np.ndarray:
-    """For each point, whether it lies in a cell besides its owner. `nodes` is (cells, nodes, dim)."""
-    return cells_holding(cell_type, nodes, points, owners) >= 0
 
 
 def cells_holding(
     cell_type: str, nodes: np.ndarray, points: np.ndarray, besides: Numbers | None = None
 ) -> Numbers:
-    """For each point a cell that holds it, or -1. `nodes` is (cells, nodes, dim)."""
+    """For each point a cell besides the given one that holds it, or -1. `nodes` is (cells, nodes, dim)."""
     lower, upper = nodes.min(axis=1), nodes.max(axis=1)
     margin = (upper - lower) * (_BULGE if nodes.shape[1] > len(reference_corners(cell_type)) else _SLACK)
     found = np.full(len(points), -1)
@@ -51,7 +47,7 @@ def _in_boxes(lower: np.ndarray, upper: np.ndarray, points: np.ndarray) -> Itera
     centres, radii = (lower + upper) / (2 * unit), np.max((upper - lower) / (2 * unit), axis=1)
     counts = tree.query_ball_point(centres, radii, p=np.inf, return_length=True)
     occupied = np.flatnonzero(counts)
-    batches = np.cumsum(counts[occupied]) // _PAIRS_AT_A_TIME
+    batches = np.cumsum(counts[occupied]) // _PAIRS_TO_TEST
     for some in np.split(occupied, 1 + np.flatnonzero(np.diff(batches))) if len(occupied) else ():
         rows = np.concatenate(tree.query_ball_point(centres[some], radii[some], np.inf, return_sorted=False))
         boxes = np.repeat(some, counts[some])
@@ -69,6 +65,6 @@ def _contain(cell_type: str, nodes: np.ndarray, points: np.ndarray) -> np.ndarra
         mapped = shape_values(cell_type, nodes.shape[1], reference, 1).transpose(1, 0, 2) @ offsets
         step = np.nan_to_num(np.einsum("pd,pda->pa", mapped[:, 0], inverses(mapped[:, 1:])), nan=np.inf)
         reference = np.clip(reference - step, -0.5, 1.5)
-    has_converged = is_affine or np.abs(step).max(axis=1) < 1e-6
+    has_converged = is_affine or np.abs(step).max(axis=1) < _LAST_STEP
     farthest = reference.sum(axis=1) if len(corners) == dim + 1 else reference.max(axis=1)
     return has_converged & (reference.min(axis=1) >= -_SLACK) & (farthest <= 1 + _SLACK)

@@ -7,23 +7,23 @@ import numpy as np
 from fenicsuq.errors import InputError
 from fenicsuq.geometry.geometry import point_text, reference_corners, rounding, shape_values
 from fenicsuq.geometry.mesh import Mesh
-from fenicsuq.geometry.parts import Part
+from fenicsuq.geometry.parts import MeshPart
 from fenicsuq.geometry.refinement import child_facets
 from fenicsuq.geometry.topology import Numbers, entities_among, local_entities, number_sets
 
 type Marker = Callable[[np.ndarray], np.ndarray]
 """Points as DOLFINx passes them, (3, points) -> whether each is meant."""
 
-_SAME_POINT = 1e-6  # of the mesh's extent, so that six digits name a vertex on every level
+_NAMED_VERTEX = 1e-6  # of the mesh's extent, so that six digits name a vertex on every level
 
 
-def vertices_at(part: Part, point: np.ndarray) -> Numbers:
+def vertices_at(part: MeshPart, point: np.ndarray) -> Numbers:
     """The vertex at a point, or on a crack all that are there. None if there is none in this part."""
     distances = _distances(part, point)
-    return np.flatnonzero(distances <= min(_SAME_POINT, min(part.gather(distances.min())) + 1e-12))
+    return np.flatnonzero(distances <= min(_NAMED_VERTEX, min(part.gather(distances.min())) + 1e-12))
 
 
-def require_vertices_at(part: Part, point: np.ndarray) -> Numbers:
+def require_vertices_at(part: MeshPart, point: np.ndarray) -> Numbers:
     if not any(part.gather(len(vertices := vertices_at(part, point)))):
         distances = _distances(part, point)
         _, nearest = min(part.gather((distances.min(), part.mesh.points[distances.argmin()].tolist())))
@@ -34,14 +34,14 @@ def require_vertices_at(part: Part, point: np.ndarray) -> Numbers:
     return vertices
 
 
-def _distances(part: Part, point: np.ndarray) -> np.ndarray:
+def _distances(part: MeshPart, point: np.ndarray) -> np.ndarray:
     """Of each vertex, beyond rounding, in shares of the mesh's extent along each axis."""
     bounds = part.base.bounds
     beyond_rounding = np.maximum(np.abs(part.mesh.points - point) - rounding(bounds), 0)
     return np.linalg.norm(beyond_rounding / np.ptp(bounds, axis=0), axis=1)
 
 
-def marked_entities(part: Part, marker: Marker) -> list[Numbers]:
+def marked_entities(part: MeshPart, marker: Marker) -> list[Numbers]:
     """By dimension, the corners of the part's entities whose corners and middle are all marked."""
     mesh = part.mesh
     vertices = np.flatnonzero(_is_marked(marker, mesh.points))

@@ -27,7 +27,7 @@ _READERS = {".msh": read_msh, ".xdmf": read_xdmf, ".xmf": read_xdmf, ".med": rea
 _READERS |= {".inp": read_abaqus, ".vtk": read_vtk}
 _READERS |= {f".{parallel}vt{kind}": read_vtk_xml for parallel in ("", "p") for kind in "uirsp"}
 _SUFFIXES = (".geo", *_READERS)
-_SAME_POINT = 1e-6  # of the mesh's extent; one of two files may be in single precision
+_SINGLE_PRECISION = 1e-6  # of the mesh's extent; one of two files may be in single precision
 
 
 def read_mesh(
@@ -91,7 +91,7 @@ def _groups_on(raw: RawMesh, tagged: RawMesh, name: str) -> dict[tuple[int, str]
     if np.array_equal(tagged.tags, raw.tags) and np.array_equal(tagged.points[:, :width], points):
         return tagged.groups
     tree = KDTree(points)
-    tolerance = _SAME_POINT * np.ptp(points, axis=0).max() + rounding(points).max()
+    tolerance = _SINGLE_PRECISION * np.ptp(points, axis=0).max() + rounding(points).max()
 
     def renumbered(members: Numbers) -> Numbers:
         distances, rows = tree.query(tagged.coordinates(members)[..., :width])

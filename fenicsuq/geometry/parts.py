@@ -15,7 +15,7 @@ _PRIME = 1_000_003  # spreads numbers of a regular pattern evenly over the ranks
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class MeshPart:
     """What a rank holds of `base.refined(refinements)`."""
 
     base: Mesh
@@ -31,11 +31,11 @@ class Part:
     """The ranks that hold the other parts."""
 
     @classmethod
-    def whole(cls, base: Mesh, refinements: int) -> "Part":
+    def whole(cls, base: Mesh, refinements: int) -> "MeshPart":
         return cls(base, refinements, base.refined(refinements))
 
     @classmethod
-    def of(cls, base: Mesh, refinements: int, cells: Numbers, comm: Comm) -> "Part":
+    def of(cls, base: Mesh, refinements: int, cells: Numbers, comm: Comm) -> "MeshPart":
         """With these cells of the whole. Only their ancestors are refined."""
         cells = np.union1d(cells, [0]).astype(np.int64)  # A mesh cannot be empty.
         mesh, numbers, children = base, np.arange(len(base.cells)), 2**base.dim
@@ -62,7 +62,7 @@ def share_of_arrays(base: Mesh, refinements: int, comm: Comm) -> tuple[np.ndarra
     """This rank's run of the refined mesh's nodes and of its cells, which hold the nodes' global numbers."""
     count = len(base.cells) << (base.dim * refinements)
     own = np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
-    part = Part.of(base, refinements, own, comm)
+    part = MeshPart.of(base, refinements, own, comm)
     points, cells = behind(part.mesh).with_nodes()
     cells = cells[part.rows(own)]
     nodes, first, local = np.unique(cells, return_index=True, return_inverse=True)

@@ -10,11 +10,11 @@ from fenicsuq.geometry.geometry import CELL_DIMENSIONS
 from fenicsuq.geometry.topology import Numbers
 
 DIMENSIONS = {"point": 0, **CELL_DIMENSIONS, "prism": 3, "pyramid": 3}
-_MOST_LISTED = 8
+_MOST_LISTED = 8  # names in a note, to keep it to a line or two
 
 
 @dataclass(frozen=True)
-class Block:
+class CellBlock:
     """Cells of one type."""
 
     cell_type: str
@@ -36,7 +36,7 @@ class RawMesh:
     tags: Numbers
     points: np.ndarray
 
-    blocks: list[Block]
+    blocks: list[CellBlock]
     """The cells of the highest dimension."""
 
     groups: dict[tuple[int, str], list[Numbers]] = field(default_factory=dict)

@@ -17,7 +17,7 @@ from fenicsuq.text_files import decode
 
 # The numbers of the universal format's data sets, those of groups with the numbers that a member takes
 _NODES, _ELEMENTS = "2411", "2412"
-_GROUPS = dict.fromkeys(["2435", "2452", "2467", "2477"], 4) | dict.fromkeys(
+_GROUP_SETS = dict.fromkeys(["2435", "2452", "2467", "2477"], 4) | dict.fromkeys(
     ["2417", "2429", "2430", "2432"], 2
 )
 _NODE, _ELEMENT = 7, 8  # kinds of member
@@ -53,7 +53,9 @@ def read_unv(file: Path, content: bytes) -> RawMesh:
         given = list(_elements(sets[_ELEMENTS]))
         _require_known({element.code for element in given if element.code >= _LUMPED.stop})
         arrays = gmsh_arrays(file, "\n".join(_for_gmsh(sets[_NODES], given)).encode())
-        groups = [group for code in sets if code in _GROUPS for group in _groups(sets[code], _GROUPS[code])]
+        groups = [
+            group for code in sets if code in _GROUP_SETS for group in _groups(sets[code], _GROUP_SETS[code])
+        ]
     except InputError:
         raise
     except (ValueError, IndexError) as error:

@@ -9,7 +9,7 @@ import basix
 import numpy as np
 
 from fenicsuq.geometry.geometry import lagrange_nodes, reference_corners, shape_functions, shape_values
-from fenicsuq.geometry.raw_mesh import DIMENSIONS, Block
+from fenicsuq.geometry.raw_mesh import DIMENSIONS, CellBlock
 from fenicsuq.geometry.topology import Numbers
 
 # A quadrilateral, whose corners form a Z, cut from corner 0 to 3 or from 1 to 2.
@@ -24,7 +24,9 @@ def triangles_of(faces: Numbers) -> Numbers:
     return _HALVES[np.isin(faces.argmin(axis=1), (1, 2)).astype(int)]
 
 
-def split_into_simplices(points: np.ndarray, blocks: list[Block]) -> tuple[np.ndarray, Block, Numbers]:
+def split_into_simplices(
+    points: np.ndarray, blocks: list[CellBlock]
+) -> tuple[np.ndarray, CellBlock, Numbers]:
     """The points with any new ones last, the simplices, and each one's cell, counted through the blocks."""
     dim = DIMENSIONS[blocks[0].cell_type]
     simplex = ("interval", "triangle", "tetrahedron")[dim - 1]
@@ -50,11 +52,11 @@ def split_into_simplices(points: np.ndarray, blocks: list[Block]) -> tuple[np.nd
             shapes, which = np.unique(local, axis=0, return_inverse=True)
             table = shape_values(block.cell_type, nodes.shape[1], weights @ reference[shapes])[0]
             curved.append(table[which] @ nodes[cells])
-    whole = Block(simplex, np.concatenate(simplices), np.concatenate(curved) if curved else None)
+    whole = CellBlock(simplex, np.concatenate(simplices), np.concatenate(curved) if curved else None)
     return points, whole, np.concatenate(parents)
 
 
-def _nodes(points: np.ndarray, block: Block) -> np.ndarray:
+def _nodes(points: np.ndarray, block: CellBlock) -> np.ndarray:
     return points[block.corners] if block.curved is None else block.curved
 
 
@@ -62,7 +64,7 @@ def _with_centre(corners: np.ndarray) -> np.ndarray:
     return np.concatenate([corners, corners.mean(axis=-2, keepdims=True)], axis=-2)
 
 
-def _pieces(block: Block, corners: np.ndarray) -> tuple[Numbers, Numbers]:
+def _pieces(block: CellBlock, corners: np.ndarray) -> tuple[Numbers, Numbers]:
     """The cell of each simplex, and its corners in that cell. The corner after the last is the centre."""
     count, width, dim = corners.shape
     cells = np.arange(count)

@@ -15,12 +15,12 @@ from fenicsuq.geometry.geometry import (
 )
 from fenicsuq.geometry.groups import Groups
 from fenicsuq.geometry.mesh import Mesh, warn, warn_of_faults
-from fenicsuq.geometry.raw_mesh import DIMENSIONS, Block, RawMesh, listing
+from fenicsuq.geometry.raw_mesh import DIMENSIONS, CellBlock, RawMesh, listing
 from fenicsuq.geometry.splitting import split_into_simplices
 from fenicsuq.geometry.topology import Numbers, number_sets
 
 # Shares of the mesh's extent that the digits of a text file may be off by
-_CONSTANT = 1e-10  # in a coordinate
+_FLAT_EXTENT = 1e-10  # in a coordinate
 _STRAIGHT = 1e-9  # in the place of a middle node
 
 
@@ -61,20 +61,22 @@ def tidy(raw: RawMesh) -> Mesh:
     return mesh
 
 
-def _is_collapsed(points: np.ndarray, block: Block) -> bool:
+def _is_collapsed(points: np.ndarray, block: CellBlock) -> bool:
     """Whether the cells repeat vertices to stand for other shapes, and are of no use as they are."""
     return is_twisted(points, block.corners, block.cell_type) and not np.diff(np.sort(block.corners)).all()
 
 
-def _without_repeats(block: Block) -> Block:
+def _without_repeats(block: CellBlock) -> CellBlock:
     """MSH 2.2 repeats a cell for each group that it is in."""
     kept = np.sort(number_sets(block.corners - block.corners.min())[0])
-    return Block(block.cell_type, block.corners[kept], None if block.curved is None else block.curved[kept])
+    return CellBlock(
+        block.cell_type, block.corners[kept], None if block.curved is None else block.curved[kept]
+    )
 
 
 def _varying_axes(points: np.ndarray, cell_type: str) -> Numbers:
     extent, dim = np.ptp(points, axis=0), DIMENSIONS[cell_type]
-    beyond_noise = extent - np.maximum(_CONSTANT * extent.max(), rounding(points))
+    beyond_noise = extent - np.maximum(_FLAT_EXTENT * extent.max(), rounding(points))
     if (count := np.count_nonzero(beyond_noise > 0)) > dim or len(extent) < dim:
         raise InputError(
             f"its {cell_type} cells span {count} directions, and curves and shells are not supported; "
@@ -83,9 +85,9 @@ def _varying_axes(points: np.ndarray, cell_type: str) -> Numbers:
     return np.sort(np.argsort(-beyond_noise)[:dim])
 
 
-def _on_vertices(block: Block, tags: Numbers, points: np.ndarray, axes: Numbers) -> Block:
+def _on_vertices(block: CellBlock, tags: Numbers, points: np.ndarray, axes: Numbers) -> CellBlock:
     """With vertex numbers for tags, and curved only if it is so beyond rounding."""
-    straight = Block(block.cell_type, np.searchsorted(tags, block.corners))
+    straight = CellBlock(block.cell_type, np.searchsorted(tags, block.corners))
     if block.curved is None:
         return straight
     curved = block.curved[..., axes]

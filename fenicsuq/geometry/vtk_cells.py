@@ -11,15 +11,15 @@ from scipy.spatial import KDTree
 
 from fenicsuq.errors import InputError
 from fenicsuq.geometry.geometry import lagrange_nodes, reference_corners, rounding, shape_values
-from fenicsuq.geometry.raw_mesh import DIMENSIONS, Block, RawMesh
+from fenicsuq.geometry.raw_mesh import DIMENSIONS, CellBlock, RawMesh
 from fenicsuq.geometry.topology import Numbers, joined, local_entities
 from fenicsuq.text_files import decode
 
-_MOST_GROUPS = 1000
-_SAME_POINT = 1e-10  # of the extent, for pieces whose points were computed apart
+_MOST_GROUPS = 1000  # more values are labels of cells, and not of regions
+_SHARED_POINT = 1e-10  # of the extent, for pieces whose points were computed apart
 
 # The nodes of first- and second-order cells in the file's order, each as its reference coordinates times 2.
-_NODES = {
+_REFERENCE_NODES = {
     "interval": "0 2 1",
     "triangle": "00 20 02 10 11 01",
     "quadrilateral": "00 20 22 02 10 21 12 01 11",
@@ -32,7 +32,7 @@ _NODES = {
 _WITHOUT_FACE_NODES = {"quadrilateral": 8, "hexahedron": 20, "prism": 15, "pyramid": 13}
 
 
-class Cells(NamedTuple):
+class VtkCells(NamedTuple):
     """Of one type and order. `nodes`, (cells, nodes), holds rows of the points; `places` are the file's."""
 
     cell_type: str
@@ -76,24 +76,26 @@ def joined_pieces(points: list[np.ndarray], nodes: list[Numbers]) -> tuple[np.nd
     if len(points) == 1:
         return points[0], nodes
     whole, counts = np.concatenate(points).astype(float), [*map(len, points)]
-    tolerance = _SAME_POINT * np.ptp(whole, axis=0).max() + rounding(whole).max()
+    tolerance = _SHARED_POINT * np.ptp(whole, axis=0).max() + rounding(whole).max()
     pairs = KDTree(whole).query_pairs(tolerance, output_type="ndarray")
     owners = np.arange(len(points)).repeat(counts)[pairs]
     same = joined(len(whole), pairs[owners[:, 0] != owners[:, 1]])  # Within a piece they may be a crack.
     return whole, [same[start + some] for start, some in zip(np.cumsum([0, *counts]), nodes, strict=False)]
 
 
-def cells_by_type(types: np.ndarray, ends: Numbers, nodes: Numbers) -> list[Cells]:
+def cells_by_type(types: np.ndarray, ends: Numbers, nodes: Numbers) -> list[VtkCells]:
     """From the type of each cell, and where its nodes end in the list of all. A type keeps its order."""
     sizes, parts = np.diff(ends, prepend=0), []
     for first in np.sort(np.unique(types, return_index=True)[1]):
         alike = np.flatnonzero(types == types[first])
         for run in np.split(alike, 1 + np.flatnonzero(np.diff(sizes[alike]))):
-            parts.append(Cells(str(types[first]), nodes[ends[run, None] + np.arange(-sizes[run[0]], 0)], run))
+            parts.append(
+                VtkCells(str(types[first]), nodes[ends[run, None] + np.arange(-sizes[run[0]], 0)], run)
+            )
     return parts
 
 
-def raw_mesh(points: np.ndarray, parts: Iterable[Cells]) -> RawMesh:
+def raw_mesh(points: np.ndarray, parts: Iterable[VtkCells]) -> RawMesh:
     """Without groups."""
     parts = [part for part in parts if len(part.nodes)]
     top = max((part.dim for part in parts), default=0)
@@ -110,11 +112,11 @@ def raw_mesh(points: np.ndarray, parts: Iterable[Cells]) -> RawMesh:
                     for part in alike
                 ]
             )
-        raw.blocks.append(Block(cell_type, corners, curved))
+        raw.blocks.append(CellBlock(cell_type, corners, curved))
     return raw
 
 
-def add_cell_data(raw: RawMesh, label: str, data: list[tuple[Cells, np.ndarray]]) -> None:
+def add_cell_data(raw: RawMesh, label: str, data: list[tuple[VtkCells, np.ndarray]]) -> None:
     """As groups, if they are a few whole numbers, and not the bookkeeping of VTK or of gmsh."""
     distinct = np.unique(np.concatenate([values for _, values in data]))
     is_whole = np.isfinite(distinct).all() and not (distinct % 1).any()
@@ -126,7 +128,7 @@ def add_cell_data(raw: RawMesh, label: str, data: list[tuple[Cells, np.ndarray]]
         raw.add_tags(label, [(p.dim, p.corners, v.repeat(len(p.corners) // len(v))) for p, v in data])
 
 
-def add_node_set(raw: RawMesh, name: str, nodes: Numbers, parts: list[Cells]) -> None:
+def add_node_set(raw: RawMesh, name: str, nodes: Numbers, parts: list[VtkCells]) -> None:
     """Its corners, and what its middle nodes tell of the edges between them."""
     corners, gaps = (nodes := np.unique(nodes)), []
     for cell_type, cells, _ in (part for part in parts if part.dim):
@@ -143,7 +145,7 @@ def add_node_set(raw: RawMesh, name: str, nodes: Numbers, parts: list[Cells]) ->
 
 
 def _reference_nodes(cell_type: str) -> np.ndarray:
-    return np.array([[int(digit) / 2 for digit in node] for node in _NODES[cell_type].split()])
+    return np.array([[int(digit) / 2 for digit in node] for node in _REFERENCE_NODES[cell_type].split()])
 
 
 def _to_quadratic(cell_type: str, count: int) -> np.ndarray:

@@ -12,11 +12,11 @@ from fenicsuq.geometry.geometry import reference_corners
 from fenicsuq.geometry.processes import read_apart
 from fenicsuq.geometry.raw_mesh import DIMENSIONS, RawMesh, listing
 from fenicsuq.geometry.topology import Numbers
-from fenicsuq.geometry.vtk_cells import Cells, add_cell_data, joined_pieces, parsed_xml, raw_mesh
+from fenicsuq.geometry.vtk_cells import VtkCells, add_cell_data, joined_pieces, parsed_xml, raw_mesh
 
-_CELL_TYPES = {name: name for name in DIMENSIONS} | {"polyline": "interval", "edge": "interval"}
-_CELL_TYPES |= {"tri": "triangle", "quad": "quadrilateral", "tet": "tetrahedron", "hex": "hexahedron"}
-_CELL_TYPES |= {"polyvertex": "point", "wedge": "prism"}
+_XDMF_TYPES = {name: name for name in DIMENSIONS} | {"polyline": "interval", "edge": "interval"}
+_XDMF_TYPES |= {"tri": "triangle", "quad": "quadrilateral", "tet": "tetrahedron", "hex": "hexahedron"}
+_XDMF_TYPES |= {"polyvertex": "point", "wedge": "prism"}
 _ON_CELLS = "Attribute[@Center='Cell']"
 
 # In a mixed topology: a cell's code -> its type and number of nodes. After 1 and 2 comes that number too.
@@ -77,8 +77,8 @@ def _has_cells(grid: ET.Element) -> bool:
     return any("NoTopology" not in topology.attrib.values() for topology in grid.iterfind("Topology"))
 
 
-def _add_tags(raw: RawMesh, heavy: Arrays, grids: list[tuple[ET.Element, list[Cells]]]) -> None:
-    data = defaultdict[str, list[tuple[Cells, np.ndarray]]](list)
+def _add_tags(raw: RawMesh, heavy: Arrays, grids: list[tuple[ET.Element, list[VtkCells]]]) -> None:
+    data = defaultdict[str, list[tuple[VtkCells, np.ndarray]]](list)
     for grid, parts in grids:
         for attribute in grid.iterfind(_ON_CELLS):
             values = _data(heavy, attribute)[0].ravel()
@@ -98,25 +98,25 @@ def _points(heavy: Arrays, geometry: ET.Element) -> np.ndarray:
     return items[0] if items[0].ndim == 2 and items[0].shape[1] > 1 else items[0].reshape(-1, len(layout))
 
 
-def _topology(heavy: Arrays, grid: ET.Element) -> list[Cells]:
+def _topology(heavy: Arrays, grid: ET.Element) -> list[VtkCells]:
     topology = grid.find("Topology")
     assert topology is not None
     name = topology.get("TopologyType") or topology.get("Type") or "unknown"
     family, _, width = name.lower().partition("_")
-    if family != "mixed" and family not in _CELL_TYPES:
+    if family != "mixed" and family not in _XDMF_TYPES:
         raise InputError(f"it has cells of type {name}; write cells of the types {', '.join(DIMENSIONS)}")
     nodes, first = _data(heavy, topology)[0].astype(np.int64), int(topology.get("BaseOffset", 0))
     if family == "mixed":
         return _mixed(nodes.ravel(), first)
-    cell_type = _CELL_TYPES[family]
+    cell_type = _XDMF_TYPES[family]
     if nodes.ndim == 1:
         count = int(topology.get("NumberOfElements") or topology.get("Dimensions", "0").split()[0])
         usual = int(width or topology.get("NodesPerElement") or len(reference_corners(cell_type)))
         nodes = nodes.reshape(count, -1) if count else nodes.reshape(-1, usual)
-    return [Cells(cell_type, nodes - first, np.arange(len(nodes)))]
+    return [VtkCells(cell_type, nodes - first, np.arange(len(nodes)))]
 
 
-def _mixed(stream: Numbers, first: int) -> list[Cells]:
+def _mixed(stream: Numbers, first: int) -> list[VtkCells]:
     numbers, place, codes, starts = stream.tolist(), 0, [], []
     while place < len(numbers):
         code = numbers[place]
@@ -127,7 +127,7 @@ def _mixed(stream: Numbers, first: int) -> list[Cells]:
         place = starts[-1] + _MIXED[code][1]
     rows = {_MIXED[code]: np.flatnonzero(np.equal(codes, code)) for code in dict.fromkeys(codes)}
     return [
-        Cells(cell_type, stream[np.take(starts, some)[:, None] + np.arange(width)] - first, some)
+        VtkCells(cell_type, stream[np.take(starts, some)[:, None] + np.arange(width)] - first, some)
         for (cell_type, width), some in rows.items()
     ]
 

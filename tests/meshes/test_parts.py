@@ -12,7 +12,7 @@ from support import ROOT, run_python
 import fenicsuq as fq
 from fenicsuq.geometry.geometry import lagrange_nodes
 from fenicsuq.geometry.marking import require_vertices_at
-from fenicsuq.geometry.parts import Part, share_of_arrays
+from fenicsuq.geometry.parts import MeshPart, share_of_arrays
 from fenicsuq.handle import behind
 from fenicsuq.model import Batch, simulator_of
 
@@ -86,7 +86,7 @@ def shared_samples(comm):
 
 
 def missing_vertex(comm):
-    part = Part.of(unit_box("quadrilateral"), 1, np.arange(16)[comm.rank :: comm.size], comm)
+    part = MeshPart.of(unit_box("quadrilateral"), 1, np.arange(16)[comm.rank :: comm.size], comm)
     assert len(part.mesh.cells) <= 7
     with pytest.raises(fq.InputError, match=r"nearest is at \(1, 0.75\)"):
         require_vertices_at(part, np.array([0.99, 0.76]))

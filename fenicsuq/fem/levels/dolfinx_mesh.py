@@ -15,7 +15,7 @@ import ufl
 
 from fenicsuq.errors import InputError
 from fenicsuq.geometry.mesh import Mesh
-from fenicsuq.geometry.parts import Part, share_of_arrays
+from fenicsuq.geometry.parts import MeshPart, share_of_arrays
 from fenicsuq.geometry.topology import cells_beside, find_sets, local_entities, number_sets
 from fenicsuq.handle import behind
 
@@ -51,7 +51,9 @@ class DolfinxMesh:
         self.mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
         self.cell_numbers = numbers = np.asarray(self.mesh.topology.original_cell_index)
         self.part = (
-            Part.of(base, refinements, numbers, comm) if is_in_parts else Part.whole(base, refinements)
+            MeshPart.of(base, refinements, numbers, comm)
+            if is_in_parts
+            else MeshPart.whole(base, refinements)
         )
         self.rows, self.source, self._base = self.part.rows(numbers), self.part.mesh, base
 

@@ -8,7 +8,7 @@ import numpy as np
 from fenicsuq.errors import InputError, require_choice
 from fenicsuq.geometry.marking import Marker, marked_entities, require_vertices_at, vertices_at
 from fenicsuq.geometry.mesh import Mesh, warn
-from fenicsuq.geometry.parts import Part
+from fenicsuq.geometry.parts import MeshPart
 from fenicsuq.geometry.topology import Numbers
 
 type Place = str | float | Marker | np.ndarray | Sequence[Place]
@@ -19,7 +19,7 @@ _LOOSE_MARKER = (
 )
 
 
-def entities_of(part: Part, place: Place) -> Iterator[tuple[int, Numbers]]:
+def entities_of(part: MeshPart, place: Place) -> Iterator[tuple[int, Numbers]]:
     """Dimensions, and the corners of the part's entities of that dimension."""
     if callable(place):
         yield from enumerate(_marked(part, place))
@@ -47,7 +47,7 @@ def _group(mesh: Mesh, name: str) -> tuple[int, Numbers]:
     return mesh.dim, mesh.cells[mesh.cells_in(name)]
 
 
-def _as_point(part: Part, place: Place) -> np.ndarray | None:
+def _as_point(part: MeshPart, place: Place) -> np.ndarray | None:
     """Whole numbers may also be the names of groups. They are, in a list or if the mesh has such groups."""
     mesh = part.base
     entries = list(place) if isinstance(place, list | tuple | np.ndarray) else [place]
@@ -68,7 +68,7 @@ def _as_point(part: Part, place: Place) -> np.ndarray | None:
     return point[: mesh.dim]
 
 
-def _marked(part: Part, marker: Marker) -> list[Numbers]:
+def _marked(part: MeshPart, marker: Marker) -> list[Numbers]:
     entities = marked_entities(part, marker)
     counts = len(entities[0]), len(entities[-1]), len(part.mesh.cells)
     vertices, cells, all_cells = np.sum(part.gather(counts), axis=0)

@@ -13,7 +13,7 @@ from dolfinx.mesh import MeshTags
 from fenicsuq.errors import InputError
 from fenicsuq.geometry.geometry import lagrange_nodes
 from fenicsuq.geometry.mesh import Mesh, warn_of_faults
-from fenicsuq.geometry.raw_mesh import Block, RawMesh
+from fenicsuq.geometry.raw_mesh import CellBlock, RawMesh
 from fenicsuq.geometry.tidying import tidy
 from fenicsuq.geometry.topology import Numbers
 
@@ -117,7 +117,7 @@ def _gathered(mesh: dolfinx.mesh.Mesh) -> RawMesh:
         curved = raw.coordinates(nodes)
         if not np.allclose(own.points, wanted := lagrange_nodes(cell_type, element.degree)):
             curved = own.tabulate(0, wanted)[0, ..., 0] @ curved
-    raw.blocks.append(Block(cell_type, nodes[:, : len(basix.geometry(mesh.basix_cell()))], curved))
+    raw.blocks.append(CellBlock(cell_type, nodes[:, : len(basix.geometry(mesh.basix_cell()))], curved))
     return raw
 
 

@@ -14,7 +14,7 @@ type Shape = tuple[int, ...]
 
 
 @dataclass
-class Cells:
+class GridValues:
     """A file's values as it gives them, before they are checked.
 
     values: (nx, ny, nz, 3), or (nx, ny, nz, 1) if isotropic.

@@ -12,20 +12,24 @@ from numpy.typing import NDArray
 
 from fenicsuq.errors import InputError
 from fenicsuq.fields.permeability import headers
-from fenicsuq.fields.permeability.cells import Cells, Shape, agreed_grid, check_count
+from fenicsuq.fields.permeability.cells import GridValues, Shape, agreed_grid, check_count
 from fenicsuq.fields.permeability.headers import Column
-from fenicsuq.fields.permeability.number_text import COMMENT, NumberText
+from fenicsuq.fields.permeability.number_text import COMMENT
+from fenicsuq.fields.site.cells import decimal_mark, readings
 from fenicsuq.model import Array
 
-_MOST_HEADER_LINES = 500
+_MOST_HEADER_LINES = 500  # so that a long plain list is not searched to its end
+_LONGEST_HEADER = 10_000  # characters; a longer line holds data
+_SAME_COORDINATE = 1e-7  # of the extent, which is the rounding of single precision
+_EVEN_STEPS = 0.05  # of the mean step, since coordinates are printed with few digits
 _STARTS_WITH_NUMBER = re.compile(r"""[\s"',;|]*[-+]?[.,]?\d""")
 _HAS_NUMBER = re.compile(r"""(?:^|[\s"',;|])[-+]?\.?\d[\d.eEdD+-]*(?:$|[\s"',;|])""")
 _QUOTING_ROW = re.compile(r"""(?m)^(?:[^"\n]*+(?<![^\s,;|])(?:"[^"]*+")++(?![^\s,;|]))++[^"\n]*+$""")
-_IS_FILLED = re.compile(r"""[^\s"',;|]""")
+_IS_FILLED = re.compile(r"""[^\s"',;|`]""")
 
 
 @dataclass
-class _Table:
+class _CellTable:
     """Rows of words, each with the number of its line."""
 
     path: str
@@ -39,33 +43,35 @@ class _Table:
     def numbers(self, wanted: list[int]) -> Array:
         """(rows, wanted columns). They are read together, so that all agree on the decimal mark."""
         words = [row[column].strip() for row in self.rows for column in wanted]
-        if not all(words):
-            row, column = divmod(words.index(""), len(wanted))
-            raise InputError(f"{self.place(row)}: {self.columns[wanted[column]].name} is empty")
-        text = [""] * self.lines[-1]
-        for row, line in enumerate(self.lines):
-            text[line - 1] = " ".join(words[row * len(wanted) : (row + 1) * len(wanted)])
-        values, repeats = NumberText.cleaned(self.path, "\n".join(text), 1, (len(words),)).parse()
-        if not len(values) == repeats.sum() == len(words):
-            odd = next((n for n, word in enumerate(words) if re.search(r"[^\w.+-]", word)), 0)
-            raise InputError(f"{self.place(odd // len(wanted))}: {words[odd][:30]!r} is not a number")
-        return values.reshape(-1, len(wanted))
+        with suppress(ValueError):
+            return np.array(words, dtype=float).reshape(-1, len(wanted))
+        mark, values = decimal_mark(words), np.empty((len(self.rows), len(wanted)))
+        for (row, column), word in zip(np.ndindex(values.shape), words, strict=True):
+            found = readings(word)
+            if not word:
+                raise InputError(f"{self.place(row)}: {self.columns[wanted[column]].name} is empty")
+            if not mark and "," in word and len(found) > 1:
+                raise InputError(
+                    f"{self.place(row)}: the comma in {word} may mark decimals or thousands; use points"
+                )
+            try:
+                values[row, column] = found[mark or "."] if (mark or ".") in found else float(word)
+            except ValueError:
+                raise InputError(f"{self.place(row)}: {word[:30]!r} is not a number") from None
+        return values
 
     def axes(self, role: str) -> dict[str, int]:
         """The column of each axis."""
         found: dict[str, int] = {}
         for place, column in enumerate(self.columns):
-            if (
-                column.role == role
-                and found.setdefault(column.axis, place) != place
-                and role == "permeability"
-            ):
+            is_repeated = column.role == role and found.setdefault(column.axis, place) != place
+            if is_repeated and role == "permeability":
                 other = self.columns[found[column.axis]].name
                 raise InputError(f"{self.path}: the columns {other} and {column.name} compete; keep one")
         return found
 
 
-def read_table(path: str, text: str, grid: Shape | None) -> Cells | None:
+def read_table(path: str, text: str, grid: Shape | None) -> GridValues | None:
     """None unless a line above the numbers names their columns, with a permeability among them."""
     if '"' in text:  # a quoted cell may hold line breaks, which move to the end of its row
         text = _QUOTING_ROW.sub(lambda row: row[0].replace("\n", " ") + "\n" * row[0].count("\n"), text)
@@ -74,11 +80,11 @@ def read_table(path: str, text: str, grid: Shape | None) -> Cells | None:
     end = next((n for n, line in enumerate(bare) if _STARTS_WITH_NUMBER.match(line)), len(head))
     for above in reversed(range(end)):
         below = [n for n in range(above + 1, len(head)) if _HAS_NUMBER.search(bare[n])]
-        if not below or len(head[above]) > 10_000:
+        if not below or len(head[above]) > _LONGEST_HEADER:
             continue
-        readings = _readings(head[above], is_comment=not bare[above].strip())
+        choices = _readings(head[above], is_comment=not bare[above].strip())
         # The second row counts too, so that a fault in the first is named as one.
-        for columns, line in itertools.product(readings, [bare[n] for n in below[:2]]):
+        for columns, line in itertools.product(choices, [bare[n] for n in below[:2]]):
             for mark in (headers.delimiter(head[above]), headers.delimiter(line), None):
                 row = _split([line], mark)[0]
                 has_row_numbers = row[0] == '"1"' and len(row) == len(columns) + 1  # R gives them no name
@@ -93,16 +99,15 @@ def read_table(path: str, text: str, grid: Shape | None) -> Cells | None:
 def _readings(line: str, is_comment: bool) -> list[list[Column]]:
     """The ways to split a line into names that find a permeability."""
     splits = [headers.split_header(line, mark) for mark in (headers.delimiter(line), None)]
-    readings = [headers.understand(names) for names in splits]
-    if not is_comment and not re.search(
-        r"(?i)log|\bln", line
-    ):  # a sentence, such as "Values of kx, ky and kz"
+    choices = [headers.understand(names) for names in splits]
+    is_sentence = not is_comment and not re.search(r"(?i)log|\bln", line)  # "Values of kx, ky and kz"
+    if is_sentence:
         names = re.findall(r"(?i)\b(?:k|perm)_?[xyz]\b", line)[-3:]
-        readings += [headers.understand(names)] * (len(names) == 3)
-    return [each for each in readings if any(c.role in ("permeability", "logarithm") for c in each)]
+        choices += [headers.understand(names)] * (len(names) == 3)
+    return [each for each in choices if any(c.role in ("permeability", "logarithm") for c in each)]
 
 
-def read_gslib(path: str, text: str, grid: Shape | None) -> Cells | None:
+def read_gslib(path: str, text: str, grid: Shape | None) -> GridValues | None:
     """A title, the number of variables and perhaps the grid, a line for each name, and then the rows."""
     start = re.match(r"(.*)\n[ \t]*([1-9]\d{0,2})([ \t][^/\n\"]*|[,;]*)\n", text)
     if not start:
@@ -152,10 +157,10 @@ def _fits(row: list[str], columns: list[Column]) -> bool:
     )
 
 
-def _table(path: str, text: str, first: int, columns: list[Column], mark: str | None) -> _Table:
+def _table(path: str, text: str, first: int, columns: list[Column], mark: str | None) -> _CellTable:
     whole, lines = text.split("\n"), COMMENT.sub("", text).split("\n")
     filled = [n for n in range(first, len(lines)) if _IS_FILLED.search(lines[n])]
-    table = _Table(path, columns, _split([lines[n] for n in filled], mark), [n + 1 for n in filled])
+    table = _CellTable(path, columns, _split([lines[n] for n in filled], mark), [n + 1 for n in filled])
     for n, row in zip(filled, table.rows, strict=True):
         if not _fits(row, columns):
             # A cell may hold a comment's mark, as "well #2" does; or the row has another separator.
@@ -166,7 +171,7 @@ def _table(path: str, text: str, first: int, columns: list[Column], mark: str | 
     return table
 
 
-def _cells(table: _Table, grid: Shape | None) -> Cells:
+def _cells(table: _CellTable, grid: Shape | None) -> GridValues:
     notes: list[str] = []
     components = _components(table, notes)
     grid, order, positions = _arrangement(table, grid, notes)
@@ -175,7 +180,7 @@ def _cells(table: _Table, grid: Shape | None) -> Cells:
     if unused := [column.name for n, column in enumerate(table.columns) if n not in used and column.name]:
         notes.append(f"these columns are not used: {', '.join(unused)}.")
     inactive = table.numbers(flags)[order, 0] == 0 if flags else None
-    cells = Cells(
+    cells = GridValues(
         table.numbers(components)[order], lambda entry: table.place(order[entry[:3]]), notes, inactive
     )
     with suppress(KeyError, InputError):  # Beside columns of indices, the heights may be anything.
@@ -183,7 +188,7 @@ def _cells(table: _Table, grid: Shape | None) -> Cells:
     return cells
 
 
-def _is_downward(table: _Table, column: int, order: NDArray) -> bool | None:
+def _is_downward(table: _CellTable, column: int, order: NDArray) -> bool | None:
     """Depths that are all negative are heights."""
     values = table.numbers([column])[order, 0]
     rise = np.mean(values[..., -1] - values[..., 0])
@@ -192,7 +197,7 @@ def _is_downward(table: _Table, column: int, order: NDArray) -> bool | None:
     )
 
 
-def _components(table: _Table, notes: list[str]) -> list[int]:
+def _components(table: _CellTable, notes: list[str]) -> list[int]:
     """The columns of kx, ky and kz."""
     found, names = table.axes("permeability"), [column.name for column in table.columns]
     if not found and (logarithms := list(table.axes("logarithm").values())):
@@ -211,7 +216,7 @@ def _components(table: _Table, notes: list[str]) -> list[int]:
     return components
 
 
-def _arrangement(table: _Table, grid: Shape | None, notes: list[str]) -> tuple[Shape, NDArray, list[int]]:
+def _arrangement(table: _CellTable, grid: Shape | None, notes: list[str]) -> tuple[Shape, NDArray, list[int]]:
     """The grid, the row of each cell as (nx, ny, nz), and the columns that decided it."""
     if grid or not table.rows:
         check_count(table.path, len(table.rows), agreed_grid(table.path, grid), what="rows")
@@ -246,14 +251,14 @@ def _arrangement(table: _Table, grid: Shape | None, notes: list[str]) -> tuple[S
     return spanned, order, list(positions.values())
 
 
-def _ranks(table: _Table, column: int, notes: list[str]) -> NDArray[np.int64]:
+def _ranks(table: _CellTable, column: int, notes: list[str]) -> NDArray[np.int64]:
     """The place of each row along an axis, from its index or its coordinate."""
     values, name = table.numbers([column])[:, 0], table.columns[column].name
     if not np.isfinite(values).all():
         raise InputError(f"{table.place(int(np.isfinite(values).argmin()))}: {name} is not finite")
     distinct = np.unique(values)
-    distinct = distinct[np.diff(distinct, prepend=-np.inf) > 1e-7 * np.ptp(distinct)]
+    distinct = distinct[np.diff(distinct, prepend=-np.inf) > _SAME_COORDINATE * np.ptp(distinct)]
     steps = np.diff(distinct)
-    if len(steps) and np.ptp(steps) > 0.05 * steps.mean():
+    if len(steps) and np.ptp(steps) > _EVEN_STEPS * steps.mean():
         notes.append(f"{name} is unevenly spaced, but only its order is used.")
     return np.searchsorted(distinct, values, side="right") - 1

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from fenicsuq.errors import InputError
 from fenicsuq.fields.permeability import keywords
-from fenicsuq.fields.permeability.cells import Cells, Shape, agreed_grid, check_count
-from fenicsuq.fields.permeability.keywords import COMPONENTS, Keyword, Record
+from fenicsuq.fields.permeability.cells import GridValues, Shape, agreed_grid, check_count
+from fenicsuq.fields.permeability.keywords import COMPONENTS, DeckRecord, Keyword
 from fenicsuq.fields.permeability.number_text import NumberText
 from fenicsuq.model import Array
 
@@ -50,7 +50,7 @@ _FORMULAS: dict[str, Callable[[Array, Array, float, float], Array]] = {
 }
 
 
-def read_deck(path: str, text: str, grid: Shape | None) -> Cells:
+def read_deck(path: str, text: str, grid: Shape | None) -> GridValues:
     notes: list[str] = []
     found = list(keywords.read_keywords(path, text, notes))
     for keyword in found:
@@ -221,7 +221,7 @@ class _Deck:
             self._target(target)
         return cells, _WITH_NUMBER[name](self._values(target)[cells], _number(items[1]))
 
-    def cells(self, path: str, notes: list[str]) -> Cells:
+    def cells(self, path: str, notes: list[str]) -> GridValues:
         if "PERMX" not in self.properties:
             raise InputError(f"{path} has no PERMX keyword")
         active = self._is_active()
@@ -242,7 +242,7 @@ class _Deck:
             notes.append(
                 f"{count} cells have no porosity; they stay open, though a simulator would drop them."
             )
-        return Cells(
+        return GridValues(
             np.stack([component.values for component in components], axis=-1),
             lambda entry: self.places[components[entry[3]].sources[entry[:3]]](entry[:3]),
             notes,
@@ -263,5 +263,5 @@ def _number(item: str) -> float:
         raise ValueError(f"{item!r} is not a number") from None
 
 
-def _cannot_apply(name: str, record: Record, reason: object) -> InputError:
+def _cannot_apply(name: str, record: DeckRecord, reason: object) -> InputError:
     return InputError(f"{record.place}: cannot apply {name} {' '.join(record.text.split())[:60]}: {reason}")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 _UNIT = (
     r"(?:milli)?darc(?:y|ys|ies)|(?:m ?)?d|[cmnuµμ]?m(?:\^|\*\*)?[2²]|(?:c?m|ft)(?:/|_|_?per_?)?(?:s|d|day)"
 )
-_BRACKETS = r"\s*[(\[]([^)\]]*)[)\]]"
+_BRACKETED_UNIT = r"\s*[(\[]([^)\]]*)[)\]]"
 _QUANTITY = r"k|perm|perme?abilit[yé]|perméabilité|(?:hydraulic[ _]?)?conductivity"
 _AXES = {
     **dict.fromkeys(["x", "xx", "i", "11"], "x"),
@@ -16,7 +16,7 @@ _AXES = {
     **dict.fromkeys(["h", "hor", "horizontal"], "h"),
 }
 _AXIS = "|".join(_AXES)
-_PERMEABILITY = re.compile(
+_PERMEABILITY_NAME = re.compile(
     rf"(?P<log>(?:log(?:10)?|ln|lg)[ _.]?)?(?:(?P<before>{_AXIS})[ _.-]?(?=[pch]))?(?:{_QUANTITY})"
     rf"(?:[ _.-]?(?P<after>{_AXIS}))?(?:[ _./,-]*(?:in )?(?P<unit>{_UNIT}))?\.?"
 )
@@ -48,7 +48,7 @@ def split_header(line: str, mark: str | None) -> list[str]:
     line = re.sub(r"(?i)^ *(?:[#%!]+|--+|//)? *(?:(?:columns?|fields|variables) *[:=] *)?", "", line)
     if mark:
         return [name.strip() for name in next(csv.reader([line], delimiter=mark, skipinitialspace=True), [])]
-    word = rf"""(?i)"[^"]*"|[^\s(\[]+(?:{_BRACKETS}|\s+(?:in |/ )?(?!d\b)(?:{_UNIT})(?!\S))*"""
+    word = rf"""(?i)"[^"]*"|[^\s(\[]+(?:{_BRACKETED_UNIT}|\s+(?:in |/ )?(?!d\b)(?:{_UNIT})(?!\S))*"""
     return [match[0].strip('"') for match in re.finditer(word, line)]
 
 
@@ -66,9 +66,9 @@ def _column(name: str) -> Column:
     plain = " ".join(name.lower().strip("'\" ").split())
     plain = re.sub(r"^(log|log10|ln|lg) ?\((\w+)\)", r"\1 \2", plain)
     plain = re.sub(rf" ?\(({_AXIS})\)", r"\1", plain) if re.match(_QUANTITY, plain) else plain
-    unit = "".join(re.findall(_BRACKETS, plain))
-    plain = re.sub(_BRACKETS, "", plain).strip("_ ")
-    if match := _PERMEABILITY.fullmatch(plain):
+    unit = "".join(re.findall(_BRACKETED_UNIT, plain))
+    plain = re.sub(_BRACKETED_UNIT, "", plain).strip("_ ")
+    if match := _PERMEABILITY_NAME.fullmatch(plain):
         role = "logarithm" if match["log"] or re.search(r"log|\bln", unit) else "permeability"
         return Column(name, role, _AXES.get(match["before"] or match["after"], ""), match["unit"] or unit)
     stem = re.sub(r"[ _-]?(index|idx|coord|coordinate|cent(re|er))$|[ _](m|ft|km)$|^cell[ _]", "", plain)

@@ -25,7 +25,7 @@ _REPORT = re.compile(r"RPT(GRID|GRIDL|INIT|ISOL|PROPS|REGS|RST|SOL|SCHED)|OUTSOL
 _KNOWN = {*_ONE_RECORD, *_MANY_RECORDS, *SECTIONS, *_ENDS, *_LOCAL_GRIDS, "ENDBOX", "ENDINC"}
 
 _QUOTED = r"""'[^'\n]*'|"[^"\n]*\""""
-_COMMENT = re.compile(rf"({_QUOTED})|--.*|#.*")
+_DECK_COMMENT = re.compile(rf"({_QUOTED})|--.*|#.*")
 _HIDDEN = re.compile(
     r"(?im)^[ \t]*(?:TITLE[ \t]*\n.*|SKIP(?:100)?[ \t]*$(?s:.*?)(?:^[ \t]*ENDSKIP\b|(?P<unended>\Z)))"
 )
@@ -42,7 +42,7 @@ _TELLING_LINE = re.compile(
 
 
 @dataclass(frozen=True)
-class Record:
+class DeckRecord:
     """The text before a slash, and the line where it starts."""
 
     path: str
@@ -69,14 +69,14 @@ class Keyword:
 
     name: str
     place: str
-    records: tuple[Record, ...] = ()
+    records: tuple[DeckRecord, ...] = ()
 
 
 def is_deck(text: str) -> bool:
     """A keyword and a slash that ends a record; or a permeability keyword above more than one column."""
     if not _TELLING_LINE.search(text):
         return False
-    text = _COMMENT.sub(r"\1", text)
+    text = _DECK_COMMENT.sub(r"\1", text)
     has_slash = "/" in text and re.search(r"""(?m)(^|[\d.*'"])[ \t,]*/|/[ \t]*$""", text)
     unended = re.match(r"(?i)\s*PERM[XYZ][ \t]*\n\s*[\d.]\S*(\*| +\S)", text)
     return bool(_TELLING_LINE.search(text) and (has_slash or unended))
@@ -91,22 +91,22 @@ class _File:
                 raise InputError(f"{path}: SKIP has no ENDSKIP in this file")
             return "\n" * match[0].count("\n")
 
-        self.path, self.text = path, _HIDDEN.sub(blanked, _COMMENT.sub(r"\1", text))
+        self.path, self.text = path, _HIDDEN.sub(blanked, _DECK_COMMENT.sub(r"\1", text))
         self.position, self.line = 0, 1
 
     def move(self, position: int) -> None:
         self.line += self.text.count("\n", self.position, position)
         self.position = position
 
-    def record(self, keyword: Keyword, pattern: re.Pattern[str] = _RECORD) -> Record:
+    def record(self, keyword: Keyword, pattern: re.Pattern[str] = _RECORD) -> DeckRecord:
         match = pattern.match(self.text, self.position)
         if not match or (keyword.name in ARRAYS and _TELLING_LINE.search(match[1])):
             raise InputError(f"{keyword.place}: the data of {keyword.name} do not end with a slash")
-        record = Record(self.path, self.line, match[1])
+        record = DeckRecord(self.path, self.line, match[1])
         self.move(match.end())
         return record
 
-    def records(self, keyword: Keyword) -> Iterator[Record]:
+    def records(self, keyword: Keyword) -> Iterator[DeckRecord]:
         if keyword.name in _MANY_RECORDS:
             while (record := self.record(keyword)).text.strip():
                 yield record

@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from fenicsuq.errors import InputError
-from fenicsuq.fields.permeability.cells import Cells, Shape, agreed_grid, check_count
+from fenicsuq.fields.permeability.cells import GridValues, Shape, agreed_grid, check_count
 from fenicsuq.fields.permeability.number_text import COMMENT, NumberText
 
 _TITLES = re.compile(r"(?i)(?:[ \t,;\"]*(?:(?!nan\b|inf\b)[^\W\d].*)?\n)*")
@@ -19,7 +19,7 @@ def _titles_and_rest(text: str) -> tuple[str, str]:
     return titles, text[len(titles) :]
 
 
-def read_list(path: str, text: str, grid: Shape | None) -> Cells:
+def read_list(path: str, text: str, grid: Shape | None) -> GridValues:
     """All kx, then all ky, then all kz, with x fastest; or kx alone."""
     grid = agreed_grid(path, grid)
     count = math.prod(grid)
@@ -36,7 +36,7 @@ def read_list(path: str, text: str, grid: Shape | None) -> Cells:
     check_count(path, repeats.sum(), grid, (1, 3))
     notes = _doubts_of_order(path, len(widths), widths[0], grid) if is_table else []
     table = np.repeat(values, repeats).reshape((*grid, -1), order="F")
-    return Cells(
+    return GridValues(
         table,
         lambda entry: numbers.place_of_value(int(np.ravel_multi_index(entry, table.shape, order="F"))),
         notes,
@@ -58,7 +58,7 @@ def _doubts_of_order(path: str, rows: int, width: int, grid: Shape) -> list[str]
     return []
 
 
-def read_raster(path: str, text: str, grid: Shape | None) -> Cells | None:
+def read_raster(path: str, text: str, grid: Shape | None) -> GridValues | None:
     """ESRI's and GRASS's ASCII rasters, whose first row is the northern one."""
     if not re.search(r"""(?im)^[ \t"]*(ncols\b|north:)""", text[:10_000]):
         return None
@@ -83,7 +83,7 @@ def read_raster(path: str, text: str, grid: Shape | None) -> Cells | None:
     table = np.repeat(values, repeats)[order]
     # Rasters are often of single precision, whose least number is printed in several ways.
     inactive = np.isclose(table[..., 0], no_data, rtol=1e-6, atol=0, equal_nan=True)
-    return Cells(
+    return GridValues(
         factor * table,
         lambda entry: numbers.place_of_value(order[entry]),
         inactive=inactive,

@@ -9,7 +9,7 @@ from fenicsuq.errors import InputError
 from fenicsuq.model import Array
 
 COMMENT = re.compile(r"(?m)--.*|#.*|^[ \t]*(?:%|!|//).*")
-_SEPARATORS = str.maketrans(";|\"'\u2212", "    -")
+_TO_BLANKS = str.maketrans(";|\"'\u2212", "    -")
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class NumberText:
     @classmethod
     def cleaned(cls, path: str, text: str, first_line: int, counts: tuple[int, ...]) -> "NumberText":
         """Commas are decimal marks if that gives one of the expected counts, and else separators."""
-        text = text.translate(_SEPARATORS)
+        text = text.translate(_TO_BLANKS)
         if "," in text and "." not in text and not re.search(r",\S*,|,(\s|$)", text):
             decimal = cls(path, text.replace(",", "."), first_line)
             if decimal._split()[1].sum() in counts:

@@ -9,10 +9,13 @@ import numpy as np
 
 from fenicsuq.errors import InputError, require_positive
 from fenicsuq.fields.permeability import columns, eclipse, keywords, lists
-from fenicsuq.fields.permeability.cells import Cells, Shape, agreed_grid, check_count
+from fenicsuq.fields.permeability.cells import GridValues, Shape, agreed_grid, check_count
 from fenicsuq.fields.region import require_shape
 from fenicsuq.model import Array
 from fenicsuq.text_files import decode, read_bytes
+
+_BARRIER = 1e-6  # of the least permeability, so that a leak is far below any tolerance
+_LEAST_RATIO = 1e-12  # to the greatest, which leaves a solve about four digits there
 
 
 def read_permeability(
@@ -55,7 +58,7 @@ def read_permeability(
     return values
 
 
-def _read(path: str, content: bytes, grid: Shape | None) -> Cells:
+def _read(path: str, content: bytes, grid: Shape | None) -> GridValues:
     if content.startswith(b"\x93NUMPY"):
         return _from_npy(path, content, grid)
     text = decode(content)
@@ -68,7 +71,7 @@ def _read(path: str, content: bytes, grid: Shape | None) -> Cells:
     return columns.read_table(path, text, grid) or lists.read_list(path, text, grid)
 
 
-def _from_npy(path: str, content: bytes, grid: Shape | None) -> Cells:
+def _from_npy(path: str, content: bytes, grid: Shape | None) -> GridValues:
     try:
         values = np.load(io.BytesIO(content), allow_pickle=False).astype(float, casting="same_kind")
     except (ValueError, TypeError, EOFError, MemoryError) as error:
@@ -76,13 +79,13 @@ def _from_npy(path: str, content: bytes, grid: Shape | None) -> Cells:
     grid = agreed_grid(path, grid, values.shape[:3] if grid is None and values.ndim >= 3 else None)
     if values.ndim == 1:
         check_count(path, values.size, grid, (1, 3))
-        return Cells(values.reshape(-1, *grid[::-1]).T, lambda _: path)
+        return GridValues(values.reshape(-1, *grid[::-1]).T, lambda _: path)
     if values.shape not in (grid, (*grid, 3)):
         raise InputError(f"{path} has the shape {values.shape}, but the grid needs {grid} or {(*grid, 3)}")
-    return Cells(values.reshape(*grid, -1), lambda _: path)
+    return GridValues(values.reshape(*grid, -1), lambda _: path)
 
 
-def _usable_values(path: str, cells: Cells, inactive: float | None) -> Array:
+def _usable_values(path: str, cells: GridValues, inactive: float | None) -> Array:
     values = cells.values
     closed = (values == 0) & (cells.allows_zero or inactive is not None)
     if cells.inactive is not None:
@@ -107,10 +110,10 @@ def _usable_values(path: str, cells: Cells, inactive: float | None) -> Array:
 def _barrier(open_values: Array) -> float:
     """Far below the least value, unless that makes a contrast which round-off would spoil."""
     least = open_values.min()
-    return float(min(least, max(1e-6 * least, 1e-12 * open_values.max())))
+    return float(min(least, max(_BARRIER * least, open_values.max() * _LEAST_RATIO)))
 
 
-def _unusable(cells: Cells, entry: Shape) -> InputError:
+def _unusable(cells: GridValues, entry: Shape) -> InputError:
     value, place = cells.values[entry], cells.place(entry)
     cell = ", ".join(str(number + 1) for number in entry[:3])
     component = f"k{'xyz'[entry[3]]}"

@@ -11,7 +11,7 @@ from pathlib import Path
 from fenicsuq.errors import InputError
 from fenicsuq.text_files import read_text
 
-_FIELD = re.compile(r'((?:"[^"]*"|[^,])*+),')
+_DATA_FIELD = re.compile(r'((?:"[^"]*"|[^,])*+),')
 _OPTION = re.compile(r"(?i)\s*(?:[a-z ]+=|(?:generate|internal|unsorted)\s*(?:,|$))")
 _WITH_FILES = ("INCLUDE", "NODE", "ELEMENT", "NSET", "ELSET")
 _OPERATORS: dict[type, Callable[..., float]] = {ast.Add: operator.add, ast.Sub: operator.sub}
@@ -73,7 +73,7 @@ def read_cards(file: Path, text: str, notes: list[str]) -> list[Card]:
 def _fields(line: str) -> list[str]:
     if '"' not in line:
         return [word.strip() for word in line.split(",")]
-    return [word.strip() for word in _FIELD.findall(f"{line},")]
+    return [word.strip() for word in _DATA_FIELD.findall(f"{line},")]
 
 
 def _add_cards(cards: list[Card], files: list[Path], text: str, notes: list[str]) -> None:

@@ -17,7 +17,7 @@ from fenicsuq.geometry.abaqus.elements import dimension_and_size
 
 _SCOPE_SIZE = 10**10  # Abaqus's numbers have at most nine digits.
 _LONGEST_RANGE = 10**6  # A longer one is not written out, but searched for what exists.
-_FIELDS_OF_A_LINE = 16
+_FIELDS_OF_A_LINE = 16  # the most that Abaqus allows
 
 type Key = tuple[str, str, str]
 """The kind (NSET, ELSET or SURFACE), the instance, and the name in capitals, since case does not count."""
@@ -32,7 +32,7 @@ class Element(NamedTuple):
 
 
 @dataclass
-class Named:
+class NamedSet:
     """A set of tags; or a surface, of elements' tags with the label of a face."""
 
     name: str
@@ -45,7 +45,7 @@ class Definitions:
 
     nodes: dict[int, list[float]] = field(default_factory=dict)
     elements: dict[int, Element] = field(default_factory=dict)
-    sets: dict[Key, Named] = field(default_factory=dict)
+    sets: dict[Key, NamedSet] = field(default_factory=dict)
     instances: list[str] = field(default_factory=lambda: [""])
     user_sizes: dict[str, int] = field(default_factory=dict)
     unsorted: set[Key] = field(default_factory=set)
@@ -104,7 +104,7 @@ class Definitions:
     def add(self, kind: str, name: str, members: Iterable) -> None:
         if name:
             key = kind, self.instances[self.scope], name.upper()
-            self.sets.setdefault(key, Named(name)).members.extend(members)
+            self.sets.setdefault(key, NamedSet(name)).members.extend(members)
 
     def read_nodes(self, card: Card) -> None:
         tags, system = [], card.option("SYSTEM", "R").upper()[:1]

@@ -9,11 +9,11 @@ from scipy.spatial import KDTree
 from fenicsuq.errors import InputError
 from fenicsuq.geometry.abaqus.assembly import assemble
 from fenicsuq.geometry.abaqus.cards import read_cards
-from fenicsuq.geometry.abaqus.definitions import Definitions, Key, Named
+from fenicsuq.geometry.abaqus.definitions import Definitions, Key, NamedSet
 from fenicsuq.geometry.abaqus.elements import FACES, MAY_BE_FLAT, SHAPES, in_vtk_order
 from fenicsuq.geometry.raw_mesh import DIMENSIONS, RawMesh, listing
 from fenicsuq.geometry.topology import Numbers, joined
-from fenicsuq.geometry.vtk_cells import Cells, add_node_set, cells_by_type, raw_mesh
+from fenicsuq.geometry.vtk_cells import VtkCells, add_node_set, cells_by_type, raw_mesh
 from fenicsuq.text_files import decode
 
 _FLAT = 1e-6  # of an element's width; Abaqus/CAE writes coordinates in single precision
@@ -132,7 +132,7 @@ def _faces(surface: list[tuple[int, str]], shapes: _Shapes) -> list[tuple[int, t
 
 
 def _add_groups(
-    raw: RawMesh, model: Definitions, parts: list[Cells], shapes: _Shapes, rows: dict[int, int]
+    raw: RawMesh, model: Definitions, parts: list[VtkCells], shapes: _Shapes, rows: dict[int, int]
 ) -> None:
     """`rows` has the nodes of the cells."""
     tags, emptied, reduced = np.array(list(shapes)), list[str](), list[str]()
@@ -174,7 +174,7 @@ def _group_names(model: Definitions) -> dict[Key, str]:
         by_instance[model.instance_of(tag)].append(tag)
     by_instance.pop("", None)
     for instance, tags in by_instance.items() if len(by_instance) > 1 else ():
-        model.sets.setdefault(("ELSET", "", instance.upper()), Named(instance, tags))
+        model.sets.setdefault(("ELSET", "", instance.upper()), NamedSet(instance, tags))
     scopes, names = Counter((kind, name) for kind, _, name in model.sets), {}
     for key, named in sorted(model.sets.items(), key=lambda item: item[0][0] == "SURFACE"):
         kind, instance, capitals = key

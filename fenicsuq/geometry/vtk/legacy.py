@@ -9,7 +9,14 @@ import numpy as np
 from fenicsuq.errors import InputError
 from fenicsuq.geometry.raw_mesh import RawMesh
 from fenicsuq.geometry.topology import Numbers
-from fenicsuq.geometry.vtk.pieces import SECTIONS, Piece, grid_points, raw_mesh_of, structured, unstructured
+from fenicsuq.geometry.vtk.pieces import (
+    CELL_SECTIONS,
+    Piece,
+    grid_points,
+    raw_mesh_of,
+    structured,
+    unstructured,
+)
 from fenicsuq.geometry.vtk.xml import read_vtk_xml
 from fenicsuq.text_files import decode
 
@@ -18,7 +25,7 @@ _LINE = re.compile(rb"\s*([^\n]*)\n?")
 # In text, a section's values may begin on its heading's line.
 _HEADING = re.compile(rb"(?i)\s*(?:CELL_TYPES|(?:POINTS|CELLS|LINES|POLYGONS) +\w+) +\w+ +(?=[-+.\d])")
 _METADATA = re.compile(rb"(?is)\s*METADATA\s.*?(?:\n[ \t\r]*\n|\Z)")
-_KINDS = {
+_NUMBER_TYPES = {
     "char": "i1",
     "short": "i2",
     "int": "i4",
@@ -34,7 +41,7 @@ _SECTION_NAMES = {
     "polygons": "polys",
     "triangle_strips": "strips",
 }
-_WIDTHS = {
+_COMPONENT_COUNTS = {
     "vectors": 3,
     "normals": 3,
     "tensors": 9,
@@ -89,7 +96,9 @@ class _Reader:
         if "string" in bare or bare == "bit":
             return self._skip_unread(count, bare)
         kind = np.dtype(
-            _KINDS[bare].replace("i", "u") if "unsigned" in name.lower() else _KINDS.get(bare, bare)
+            _NUMBER_TYPES[bare].replace("i", "u")
+            if "unsigned" in name.lower()
+            else _NUMBER_TYPES.get(bare, bare)
         )
         if self._is_binary:
             values = np.frombuffer(self._content, kind.newbyteorder(">"), count, self._position)
@@ -136,8 +145,8 @@ class _Reader:
                     self._data[self._owner][unquote(array[0])] = self._values(
                         int(array[1]) * int(array[2]), array[3]
                     )
-        elif keyword in _WIDTHS:
-            self._values(self._count * _WIDTHS[keyword], words[1])
+        elif keyword in _COMPONENT_COUNTS:
+            self._values(self._count * _COMPONENT_COUNTS[keyword], words[1])
         elif keyword in ("color_scalars", "texture_coordinates"):
             self._values(self._count * int(words[1]), [*words, colour][2])
         elif keyword == "lookup_table":
@@ -168,10 +177,10 @@ class _Reader:
             points = arrays["points"].reshape(-1, 3)
         if "dimensions" in arrays:
             piece = structured(points, shape)
-        elif not (names := [name for name in SECTIONS if name in self._cells]):
+        elif not (names := [name for name in CELL_SECTIONS if name in self._cells]):
             raise InputError("it holds no cells")
         else:
-            codes = {name: np.full(len(self._cells[name][0]), SECTIONS[name]) for name in names}
+            codes = {name: np.full(len(self._cells[name][0]), CELL_SECTIONS[name]) for name in names}
             codes["cells"] = arrays.get("cell_types", np.empty(0))
             piece = unstructured(points, [(codes[name], *self._cells[name]) for name in names])
         piece.cell_data, piece.point_ghosts = (

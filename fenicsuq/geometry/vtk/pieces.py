@@ -9,7 +9,7 @@ from fenicsuq.geometry.raw_mesh import RawMesh
 from fenicsuq.geometry.topology import Numbers
 from fenicsuq.geometry.vtk_cells import add_cell_data, cells_by_type, joined_pieces, raw_mesh
 
-SECTIONS = {"cells": 0, "verts": 2, "lines": 4, "polys": 7, "strips": 6}
+CELL_SECTIONS = {"cells": 0, "verts": 2, "lines": 4, "polys": 7, "strips": 6}
 """In the order of their cells, with the code of each. The first has a list of codes instead."""
 
 _CODES = {

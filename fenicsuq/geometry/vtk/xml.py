@@ -15,7 +15,14 @@ import numpy as np
 from fenicsuq.errors import InputError
 from fenicsuq.geometry.raw_mesh import RawMesh
 from fenicsuq.geometry.topology import Numbers
-from fenicsuq.geometry.vtk.pieces import SECTIONS, Piece, grid_points, raw_mesh_of, structured, unstructured
+from fenicsuq.geometry.vtk.pieces import (
+    CELL_SECTIONS,
+    Piece,
+    grid_points,
+    raw_mesh_of,
+    structured,
+    unstructured,
+)
 from fenicsuq.geometry.vtk_cells import parsed_xml
 from fenicsuq.text_files import decode, read_bytes
 
@@ -53,7 +60,7 @@ class _Document:
             if "Extent" in piece.attrib:
                 ends = np.array(piece.attrib["Extent"].split(), dtype=int).reshape(3, 2)
                 found = structured(self._points(grid, piece, ends), list(np.ptp(ends, axis=1) + 1))
-            elif names := [name for name in SECTIONS if int(piece.get(f"NumberOf{name.title()}") or 0)]:
+            elif names := [name for name in CELL_SECTIONS if int(piece.get(f"NumberOf{name.title()}") or 0)]:
                 found = unstructured(self._points(grid, piece), [self._cells(piece, name) for name in names])
             else:
                 continue
@@ -64,7 +71,7 @@ class _Document:
     def _cells(self, piece: ET.Element, section: str) -> tuple[Numbers, Numbers, Numbers]:
         arrays = self._named(piece, section.title())
         sizes = np.diff(arrays["offsets"].astype(int), prepend=0)
-        codes = arrays["types"] if section == "cells" else np.full(len(sizes), SECTIONS[section])
+        codes = arrays["types"] if section == "cells" else np.full(len(sizes), CELL_SECTIONS[section])
         return codes, sizes, arrays["connectivity"]
 
     def _points(self, grid: ET.Element, piece: ET.Element, ends: np.ndarray | None = None) -> np.ndarray:
