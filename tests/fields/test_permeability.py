@@ -143,6 +143,12 @@ def test_the_top_layer_lies_at_the_top_of_a_box(tmp_path, text):
     assert values[:, 0].tolist() == np.where(mesh.midpoints[:, 2] > 1, 9, 1).tolist()
 
 
+@pytest.mark.parametrize("rows", ['"1,200.5",0\n2.5,1', "1.200,5;0\n2,5;1", "1 200,5;0\n2,5;1\n```"])
+def test_a_table_may_group_its_digits(tmp_path, rows):
+    (tmp_path / "k.csv").write_text(f"perm{';' if ';' in rows else ','}x\n{rows}")
+    assert fq.read_permeability(tmp_path / "k.csv", (2, 1, 1))[:, 0, 0, 0].tolist() == [1200.5, 2.5]
+
+
 def test_a_list_does_not_say_which_layer_is_the_top(tmp_path):
     (tmp_path / "k.txt").write_text("9\n1\n")
     with pytest.warns(UserWarning, match="which layer is the top"):

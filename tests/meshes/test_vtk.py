@@ -116,8 +116,10 @@ def test_a_file_that_is_cut_short_is_refused(tmp_path, setting):
         fq.read_mesh(written(tmp_path, file.name, file.read_bytes()[: file.stat().st_size * 4 // 5]))
 
 
-def test_other_cells_are_refused_by_name(tmp_path):
+def test_cells_are_what_their_type_says(tmp_path):
     text = "# vtk DataFile Version 2.0\nstrip\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS 5 float\n"
     text += "0 0 0 1 0 0 0 1 0 1 1 0 0 2 0\nCELLS 2 9\n3 0 1 2\n4 1 2 3 4\nCELL_TYPES 2\n5\n6\n"
     with pytest.raises(fq.InputError, match="triangle strips of VTK's type 6"):
         fq.read_mesh(written(tmp_path, "a.vtk", text))
+    with_a_spare_node = text.replace("3 0 1 2\n4 1 2 3 4", "4 0 1 2 4\n3 1 2 3").replace("5\n6", "5\n5")
+    assert fq.read_mesh(written(tmp_path, "a.vtk", with_a_spare_node)).volumes.sum() == pytest.approx(1)

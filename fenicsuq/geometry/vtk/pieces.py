@@ -25,6 +25,7 @@ _CODES = {
 _TYPES = {code: name for name, codes in _CODES.items() for code in codes}
 _EMPTY, _POLYLINE, _STRIP, _POLYGON, _PIXEL, _VOXEL, _WEDGE, _LAGRANGE_HEXAHEDRON = 0, 4, 6, 7, 8, 11, 13, 72
 _REORDERED = {_PIXEL: [0, 1, 3, 2], _VOXEL: [0, 1, 3, 2, 4, 5, 7, 6], _WEDGE: [0, 2, 1, 3, 5, 4]}
+_CORNERS = {3: 2, 5: 3, 9: 4, 10: 4, 12: 8, 13: 6, 14: 5}  # of linear cells; VTK ignores further nodes
 _UNSUPPORTED = {_POLYLINE: "polylines", _STRIP: "triangle strips", _POLYGON: "polygons", 42: "polyhedra"}
 _HIDDEN_CELL, _HIDDEN_POINT = 1 | 8 | 32, 2  # bits of vtkGhostType; a cell is duplicate, refined or hidden
 
@@ -86,6 +87,8 @@ def raw_mesh_of(pieces: list[Piece]) -> RawMesh:
     if len(codes) != len(sizes) or sizes.sum() != len(nodes := np.concatenate(lists)):
         raise InputError("its lists of the cells' types, offsets and nodes differ in length")
     codes, sizes, nodes = codes[is_shown].astype(int), sizes[is_shown], nodes[is_shown.repeat(sizes)]
+    if not len(codes):
+        raise InputError("all its cells are hidden or empty")
     codes[(codes == _POLYGON) & (sizes == 4)] = 9
     codes[np.isin(codes, (_POLYGON, _STRIP)) & (sizes == 3)] = 5
     distinct, which = np.unique(codes, return_inverse=True)
@@ -95,7 +98,10 @@ def raw_mesh_of(pieces: list[Piece]) -> RawMesh:
             raise InputError(f"it has {kind} of VTK's type {code}; apply ParaView's Tetrahedralize first")
     if (sizes[codes == _LAGRANGE_HEXAHEDRON] > 8).any():
         raise InputError("the order of a Lagrange hexahedron's nodes varies; save the mesh as .msh or .xdmf")
-    ends = np.cumsum(sizes)
+    kept = np.minimum(sizes, np.array([_CORNERS.get(code, sizes.max()) for code in distinct])[which])
+    if (kept < sizes).any():
+        nodes = nodes[np.arange(len(nodes)) < (np.cumsum(sizes) - sizes + kept).repeat(sizes)]
+    ends = np.cumsum(sizes := kept)
     for code, order in _REORDERED.items():
         starts = (ends - sizes)[codes == code, None]
         nodes[starts + np.arange(len(order))] = nodes[starts + order]
