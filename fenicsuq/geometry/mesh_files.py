@@ -77,8 +77,6 @@ def _read(file: Path, parameters: Mapping[str, float]) -> RawMesh:
         require_finite(name, value)
     content = read_bytes(file)
     with _blaming(file):
-        if not content or content.isspace():
-            raise InputError("it is empty")
         if suffix == ".geo":
             return read_geo(file, content, {name: float(value) for name, value in parameters.items()})
         return _READERS[suffix](file, content)

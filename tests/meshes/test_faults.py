@@ -107,7 +107,7 @@ def test_every_hierarchy_tells_of_a_mesh_made_from_arrays(hierarchy):
     mesh = together(unit_box("triangle"), moved(unit_box("triangle"), 0.2, (0.1, 0.1)))
     with pytest.warns(UserWarning, match=OVERLAP):
         levels = hierarchy(replace(mesh, notes="Drawn by hand."))
-    notes = simulator_of(conduction(levels, (0, 0), (1, 1))).notes
+    notes = [str(note) for note in simulator_of(conduction(levels, (0, 0), (1, 1))).notes]
     assert (sum(OVERLAP in note for note in notes), notes.count("Drawn by hand.")) == (1, 1)
 
 
