@@ -6,6 +6,7 @@ each hole is named once, a sample spans a range of levels, and one sample was lo
 """
 
 import argparse
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -19,6 +20,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--boreholes", default=str(Path(__file__).with_suffix(".csv")), help="a file of your own")
 parser.add_argument("--quick", action="store_true", help="seconds")
 options = parser.parse_args()
+warnings.filterwarnings("ignore", r".*, lines? \d")  # What the reader says of the log is printed below.
 
 MEAN, STD, LENGTH, NOISE, OUTPUT = 6e3, 900.0, 0.4, 100.0, "settlement at 100%"
 soil = {"mean": MEAN, "std": STD, "length": LENGTH, "terms": 100, "degrees": [3, 5, 7], "load_steps": [20]}
