@@ -150,12 +150,12 @@ class _Path:
             stands, falls = -unknown > _FAR_LOAD, unknown - surplus > _FAR_LOAD
         # The gap and the surplus agree only if the forces balance and the flow fits the mechanism. Where
         # the pressure has far to go, misfits of both signs could cancel, so their sizes count too.
-        allowed = _RELATIVE_GAP * size * work
+        allowed, lag = _RELATIVE_GAP * size * work, body.mean(body.measure("lag"))
         is_near = is_balanced & (np.maximum(self._gap, np.abs(surplus)) < allowed)
-        is_found = is_near & (body.mean(body.measure("lag")) < allowed / 2)
+        is_found = is_near & (lag < allowed / 2)
         self._lags = is_near | (is_balanced & (np.abs(surplus) > 2 * self._gap))
-        # A narrower gap would only spoil the conditioning of the steps by which the stress catches up.
-        self._least_shrinking = np.select([~self._lags, self._gap < allowed], [0.0, 1.0], 0.5)
+        # A narrower gap would only spoil the conditioning of the steps by which that pressure catches up.
+        self._least_shrinking = np.select([~self._lags, (lag > 0) & (self._gap < allowed)], [0.0, 1.0], 0.5)
         self._verdict = np.select(
             [self._verdict != Verdict.OPEN, is_found, stands, falls],
             [self._verdict, Verdict.FOUND, Verdict.NEVER_COLLAPSES, Verdict.NEVER_STANDS],
