@@ -20,7 +20,7 @@ from fenicsuq.geometry.topology import Numbers, local_entities
 from fenicsuq.handle import Handle
 from fenicsuq.machine import memory_bytes
 
-_BOX_CELL_TYPES = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
+_CELL_OF_A_BOX = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
 _BOX_SIDES = {
     1: [("left", "right")],
     2: [("left", "right"), ("bottom", "top")],
@@ -205,7 +205,7 @@ def box_mesh(
         cell_type: "triangle" or "tetrahedron" for simplices. By default each box is one cell.
     """
     dim = np.size(shape)
-    if dim not in _BOX_CELL_TYPES or not np.shape(lower) == np.shape(upper) == np.shape(shape) == (dim,):
+    if dim not in _CELL_OF_A_BOX or not np.shape(lower) == np.shape(upper) == np.shape(shape) == (dim,):
         raise InputError("lower, upper and shape need one entry each for 1, 2 or 3 directions")
     for coordinate in (*lower, *upper):
         require_finite("each coordinate of a corner", coordinate)
@@ -213,14 +213,14 @@ def box_mesh(
         raise InputError(f"the lower corner {tuple(lower)} must lie below the upper one {tuple(upper)}")
     for count in shape:
         require_count("the number of cells in a direction", count)
-    cell_type = cell_type or _BOX_CELL_TYPES[dim]
+    cell_type = cell_type or _CELL_OF_A_BOX[dim]
     require_choice(f"{dim}D cell type", cell_type, [name for name, d in CELL_DIMENSIONS.items() if d == dim])
     _require_fit(sum(map(math.log10, shape)), f"the shape {tuple(shape)}")
 
     steps = np.indices([count + 1 for count in reversed(shape)]).reshape(dim, -1)[::-1].T
     points = np.column_stack([np.linspace(lower[a], upper[a], shape[a] + 1)[steps[:, a]] for a in range(dim)])
     strides = np.cumprod([1, *(count + 1 for count in shape[:-1])])
-    if cell_type == _BOX_CELL_TYPES[dim]:
+    if cell_type == _CELL_OF_A_BOX[dim]:
         offsets = [reference_corners(cell_type).astype(int) @ strides]
     else:  # Kuhn's simplices: one for each path along the edges from corner to corner
         offsets = [np.cumsum([0, *path]) for path in itertools.permutations(strides)]
