@@ -42,6 +42,10 @@ def shape_functions(cell_type: str, nodes: int) -> basix.finite_element.FiniteEl
 atexit.register(shape_functions.cache_clear)
 
 
+class SurfaceName(str):
+    """The name of a group that is a *Surface of Abaqus, and no set."""
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class MeshArrays:
     """What a `Mesh` and the `Geometry` behind it both hold."""
@@ -111,7 +115,9 @@ class Geometry(MeshArrays):
         groups = {}
         for name, rows in getattr(self, kind).items():
             numbers = _numbers(f"the group {name!r}", rows, row, entities, count)
-            groups[str(name)] = numbers if row else _read_only(np.unique(numbers), np.int64)
+            groups[name if isinstance(name, SurfaceName) else str(name)] = (
+                numbers if row else _read_only(np.unique(numbers), np.int64)
+            )
         self._set(kind, groups)
 
     def _require_facets(self) -> None:
@@ -139,6 +145,15 @@ class Geometry(MeshArrays):
     @cached_property
     def digest(self) -> str:
         groups = self.cell_groups, self.facet_groups, self.point_groups
+        return digest(self.points, self.cells, self.cell_type, groups, self.curved)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Stores of format 2 know a mesh without its surfaces. A form is known by those that it uses."""
+        groups = [
+            {name: members for name, members in some.items() if not isinstance(name, SurfaceName)}
+            for some in (self.cell_groups, self.facet_groups, self.point_groups)
+        ]
         return digest(self.points, self.cells, self.cell_type, groups, self.curved)
 
     @cached_property

@@ -256,3 +256,21 @@ def test_what_cannot_be_read_rightly_is_refused(tmp_path, old, new, message):
     written(tmp_path, "more nodes.inp", MORE_NODES)
     with pytest.raises(fq.InputError, match=message):
         read(tmp_path, STRIP.replace(old, new))
+
+
+def test_a_store_knows_only_the_surfaces_that_its_model_uses(tmp_path):
+    """Releases that dropped surfaces have written stores for such files."""
+    body = f"{one_element('CPE4', BRICK[:4, :2])}*Nset, nset=cold\n1, 4\n*Nset, nset=hot\n2, 3\n"
+
+    def run(surface, hot, store):
+        levels = fq.h_hierarchy(read(tmp_path, body + surface).refined(), 1)
+        return fq.estimate(conduction(levels, "cold", hot), samples=16, store=tmp_path / store).mean
+
+    east, north = (f"*Surface, name=side\nbody, {face}\n" for face in ("S2", "S3"))
+    assert (
+        run("", "hot", "sets.db")
+        == run(east, "hot", "sets.db")
+        == pytest.approx(run(east, "side", "side.db"))
+    )
+    with pytest.raises(fq.InputError, match="another model: the forms"):
+        run(north, "side", "side.db")

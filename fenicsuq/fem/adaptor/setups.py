@@ -150,7 +150,7 @@ class SetUps:
         size = self.indices.size(index)
         if size not in self._digests and self._has_digest(size):
             self._pose(size)
-        shape = behind(size.base).digest, size.refinements, size.degree, size.load_steps
+        shape = behind(size.base).fingerprint, size.refinements, size.degree, size.load_steps
         points = size.quadrature, size.evaluation, size.finer_rules
         return combined(shape, points, self._digests.get(size, ""))
 

@@ -11,6 +11,7 @@ from fenicsuq.geometry.abaqus.assembly import assemble
 from fenicsuq.geometry.abaqus.cards import read_cards
 from fenicsuq.geometry.abaqus.definitions import Definitions, Key, NamedSet
 from fenicsuq.geometry.abaqus.elements import FACES, MAY_BE_FLAT, SHAPES, in_vtk_order
+from fenicsuq.geometry.geometry import SurfaceName
 from fenicsuq.geometry.raw_mesh import DIMENSIONS, RawMesh, listing
 from fenicsuq.geometry.topology import Numbers, joined
 from fenicsuq.geometry.vtk_cells import VtkCells, add_node_set, cells_by_type, raw_mesh
@@ -145,6 +146,7 @@ def _add_groups(
                 raw.node_sets[name], _nodes_of(members, shapes, rows)
             ):
                 name = f"surface:{name}"
+            name = name if name in raw.node_sets else SurfaceName(name)
             faces = defaultdict(list)
             for dim, face in _faces(members, shapes):
                 faces[dim, len(face)].append(face)
