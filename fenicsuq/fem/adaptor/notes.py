@@ -12,9 +12,9 @@ from fenicsuq.sampling.inputs import Inputs, NormalInputs, TruncatedNormalInputs
 def model_notes(set_ups: SetUps, inputs: Inputs) -> Iterator[Note | str]:
     indices, fields = set_ups.indices, set_ups.fields
     meshes = dict.fromkeys(size.base for size in indices.levels.sizes.values())
-    for mesh in meshes:
-        yield from (warning("mesh-fault", "{fault}", fault=fault) for fault in mesh.faults)
-        yield from mesh.notes
+    faults = dict.fromkeys(fault for mesh in meshes for fault in mesh.faults)
+    yield from (warning("mesh-fault", "{fault}", fault=fault) for fault in faults)
+    yield from dict.fromkeys(note for mesh in meshes for note in mesh.notes)
     yield from indices.levels.notes
     for field in fields.values():
         if field.places:
