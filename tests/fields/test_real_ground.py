@@ -178,7 +178,7 @@ def test_a_model_of_gstools_gives_its_own_kriging(name, dim):
     field = fq.RandomField(model, fq.Gaussian(4), terms=10, observations=fq.Observations(places, values))
     on_box = field.on(fq.Box([0] * dim, [1] * dim))
     np.testing.assert_allclose([on_box.mean(points), on_box.std(points) ** 2], [mean, variance], atol=1e-7)
-    assert "no effect" in read_covariance(model, fq.Gamma(3, 1))[2][0]
+    assert read_covariance(model, fq.Gamma(3, 1))[2][0].kind == "no-effect"
 
 
 @pytest.mark.parametrize(
