@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from fenicsuq.errors import InputError
 from fenicsuq.fingerprints.digests import combined
 from fenicsuq.model import Array, Batch, Columns, Comm, Finding, Index, Noise, Simulator
 from fenicsuq.notes import Note
@@ -26,6 +27,8 @@ class Wrapper(Simulator):
     solves_per_sample: float = 1.0
 
     def __init__(self, model: Simulator, top: Index, first: int = 0, *, along_diagonal: bool = False):
+        if model.is_weighted:  # Its outputs would be taken for plain samples.
+            raise InputError(f"the samples of {model.name!r} carry weights; estimate all its outputs instead")
         self.model, self.top, self.first = model, top, first
         self.name, self.parameters, self.inputs = model.name, model.parameters, model.inputs
         self.finest_is_target, self.can_share_samples = model.finest_is_target, model.can_share_samples

@@ -32,7 +32,11 @@ def soil_levels(mesh: fq.Mesh, hierarchy: str, degrees: Sequence[int] | None, le
 
 
 def measurements(
-    boreholes: str | None, columns: Sequence[str], noise: Sequence[float], means: Sequence[float]
+    boreholes: str | None,
+    columns: Sequence[str],
+    noise: Sequence[float],
+    average: float | None,
+    means: Sequence[float],
 ) -> list[fq.Observations | None]:
     """Of the cohesion and the friction angle. One whose mean is zero, or whose column is "none", has none."""
     require(
@@ -43,12 +47,14 @@ def measurements(
     )
     if boreholes is None:
         require(
-            tuple(columns) == BOREHOLE_COLUMNS and not any(noise),
-            "columns and noise go with a file of boreholes",
+            tuple(columns) == BOREHOLE_COLUMNS and not any(noise) and average is None,
+            "columns, noise and average go with a file of boreholes",
         )
         return [None, None]
     found = [
-        fq.read_observations(boreholes, name, columns[:2], noise=error) if mean and name != "none" else None
+        fq.read_observations(boreholes, name, columns[:2], noise=error, average=average)
+        if mean and name != "none"
+        else None
         for name, error, mean in zip(columns[2:], noise, means, strict=True)
     ]
     require(any(data is not None for data in found), "columns leaves nothing to read from the boreholes")

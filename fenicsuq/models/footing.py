@@ -67,6 +67,7 @@ def footing(
     degrees: Sequence[int] | None = None,
     levels: int | None = None,
     route: str = "auto",
+    average: float | None = None,
 ) -> fq.Model:
     """Bearing capacity of a strip footing on random Mohr-Coulomb soil, over its pressure, in m and kPa.
 
@@ -83,9 +84,10 @@ def footing(
         dilation_angle: in degrees, for Davis's reduction; by default the friction angle
         lengths: of the correlation exp(-dx / first - dy / second); inf makes each sample uniform
         terms: of each field's expansion; a rising list makes them a direction
-        boreholes: a CSV or .xlsx file of measured values, which every sample honours
+        boreholes: a CSV, .xlsx, AGS or GEF file of measured values, which every sample honours
         columns: its names for x, y, cohesion and friction angle; none for what was not measured
         noise: the standard deviations of the errors of measurement, in kPa and degrees
+        average: the depth in m over which the readings of each sounding are averaged
         factor: load multiplies the pressure; strength divides c and tan(phi)
         hierarchy: h, p or hp
         degrees: of the elements; by default 3, and 2,4,8,12 for p
@@ -98,7 +100,7 @@ def footing(
     require(0 <= friction_angle <= 50, f"friction_angle must be from 0 to 50 degrees, not {friction_angle}")
     require(cohesion or surcharge or unit_weight, "soil without cohesion needs a unit_weight or a surcharge")
     ground = footing_mesh(width, friction_angle)
-    measured = _soil.measurements(boreholes, columns, noise, (cohesion, friction_angle))
+    measured = _soil.measurements(boreholes, columns, noise, average, (cohesion, friction_angle))
     moments = (cohesion, cohesion_cov), (friction_angle, friction_cov)
     fields = _soil.random_soil(ground, *moments, correlation, lengths, terms, measured)
     capacity = 6 * math.exp(friction_angle / 15) * (cohesion + surcharge + unit_weight * width)

@@ -74,6 +74,7 @@ def slope_stability(
     degrees: Sequence[int] | None = None,
     levels: int | None = None,
     route: str = "auto",
+    average: float | None = None,
 ) -> fq.Model:
     """Safety factor of a Mohr-Coulomb slope with random cohesion and friction, in m and kPa.
 
@@ -92,9 +93,10 @@ def slope_stability(
         dilation_angle: in degrees, for Davis's reduction; by default the friction angle
         lengths: of the correlation exp(-dx / first - dy / second); inf makes each sample uniform
         terms: of each field's expansion; a rising list makes them a direction
-        boreholes: a CSV or .xlsx file of measured values, which every sample honours
+        boreholes: a CSV, .xlsx, AGS or GEF file of measured values, which every sample honours
         columns: its names for x, y, cohesion and friction angle; none for what was not measured
         noise: the standard deviations of the errors of measurement, in kPa and degrees
+        average: the depth in m over which the readings of each sounding are averaged
         water_table: its height y, cut off at the ground; or x,y pairs of a line, which may flood the ground
         factor: strength divides c and tan(phi); load multiplies the weight
         hierarchy: h, p or hp
@@ -112,7 +114,7 @@ def slope_stability(
         )
         body = fq.read_mesh(mesh)
     discretisations = _soil.soil_levels(body, hierarchy, degrees, levels)
-    measured = _soil.measurements(boreholes, columns, noise, (cohesion, friction_angle))
+    measured = _soil.measurements(boreholes, columns, noise, average, (cohesion, friction_angle))
     moments = (cohesion, cohesion_cov), (friction_angle, friction_cov)
     fields = _soil.random_soil(body, *moments, correlation, lengths, terms, measured)
     is_level = water_table is not None and np.size(water_table) == 1

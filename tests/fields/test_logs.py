@@ -213,3 +213,16 @@ def test_the_command_reads_a_log(tmp_path):
     columns = "columns=offset,GL - depth,c',none"
     with pytest.warns(UserWarning, match="log.csv, line 6: left out for want of a value"):
         load_model("footing", [f"boreholes={tmp_path / 'log.csv'}", columns])
+
+
+def test_the_command_averages_a_sounding(tmp_path):
+    """Readings a centimetre apart, whose means over a metre are all 30."""
+    rows = [f"1,{depth / 100 + 0.005},{30 + 5 * (-1) ** depth}" for depth in range(200)]
+    (tmp_path / "cone.csv").write_text("\n".join(["x,depth,su", *rows]))
+    (tmp_path / "means.csv").write_text("x,depth,su\n1,0.5,30\n1,1.5,30")
+
+    def factor(file, *more):
+        given = [f"boreholes={tmp_path / file}", "columns=x,-depth,su,none", "cohesion=20", "terms=10", *more]
+        return fq.solve(load_model("footing", given), 0)["factor"]
+
+    assert factor("cone.csv", "average=1") == pytest.approx(factor("means.csv"), rel=1e-4)
