@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fenicsuq.errors import InputError, require_choice
-from fenicsuq.files import writing
+from fenicsuq.files import require_no_store, writing
 from fenicsuq.outcome import Outcome
 from fenicsuq.runtime.launch import is_first_rank
 from fenicsuq.sampling.lattice import Lattice
@@ -32,6 +32,7 @@ def require_outputs(options: Namespace, *others: str | None) -> None:
     for path in filter(None, (options.plot, options.report, *others)):
         if options.store and Path(path).resolve() == Path(options.store).resolve():
             raise InputError(f"{path} is the store itself; choose another name")
+        require_no_store(path)
 
 
 def save_picture(figure: "Figure", path: str) -> None:

@@ -43,7 +43,8 @@ def trusted_range(quantile: Map, below: Map, above: Map) -> tuple[float, float]:
                 except (ValueError, RuntimeError, OverflowError):  # of a search for a root
                     break
                 is_plausible = distance <= _PLAUSIBLE_GROWTH * previous
-                if not (previous <= distance < 1e150 and (is_confirmed or is_plausible)):
+                # Some versions of SciPy cap their quantiles at 1e100.
+                if not (previous <= distance < 1e99 and (is_confirmed or is_plausible)):
                     break
                 end, previous = normal, distance
                 if normal >= 12 and special.ndtr(-normal) * distance**2 < _NEGLIGIBLE_TAIL * spread**2:
