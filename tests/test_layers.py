@@ -1,4 +1,6 @@
 import ast
+from collections import Counter
+from graphlib import TopologicalSorter
 
 import pytest
 from support import ROOT
@@ -73,3 +75,32 @@ def test_built_in_models_use_the_toolkit_as_users_do():
             nodes = ast.walk(ast.parse(path.read_text()))
             private = [n.attr for n in nodes if isinstance(n, ast.Attribute) and n.attr.startswith("_")]
             assert private == [], path.name
+
+
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions, and those for type checking alone, count too."""
+    modules = {module_name(path): path for path in SOURCE.rglob("*.py")}
+    imported = {
+        module: {
+            name if (name := f"{node.module}.{alias.name}") in modules else node.module
+            for node in ast.walk(ast.parse(path.read_text()))
+            if isinstance(node, ast.ImportFrom)
+            for alias in node.names
+        }
+        for module, path in modules.items()
+    }
+    assert set(TopologicalSorter(imported).static_order()) >= set(modules)
+
+
+def test_no_two_classes_have_one_name():
+    classes = Counter(
+        node.name
+        for path in SOURCE.rglob("*.py")
+        for node in ast.parse(path.read_text()).body
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in classes.items() if count > 1] == []

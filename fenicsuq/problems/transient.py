@@ -151,7 +151,8 @@ class _Transient(FormEquations):
         return solve
 
     def _linear_steps(self, backend: Backend, tau: float) -> Callable[[State], _Step]:
-        mass = fem.Constant(self.level.mesh, 1 / tau) * self._mass
+        # Its rule is stated first, or the system would choose another for it than the history has.
+        mass = fem.Constant(self.level.mesh, 1 / tau) * self.level.prepared(self._mass)
         system = backend.system(mass + self._stiffness, self.bcs, self.options)
         product = backend.product(mass)
         loads = backend.vectors(self.load, self.space)

@@ -272,3 +272,16 @@ def test_a_closed_boundary_may_have_a_source_but_no_pressure():
 def test_forms_that_are_not_darcy_are_refused(options, message):
     with pytest.raises(fq.InputError, match=message):
         darcy(distorted_box("triangle", 4), **options)._simulator.prepare([(0,)])
+
+
+def test_both_routes_give_a_plain_measure_one_rule():
+    def drag(level, u, v, k):
+        kink = ufl.max_value(level.x[0] - 0.4, 0) ** 2
+        return (
+            ufl.inner(u, v) / k * ufl.conditional(level.x[1] > 0.4, 3, 1) * ufl.dx
+            + kink * ufl.inner(u, v) * ufl.dx
+        )
+
+    xi, mesh = np.random.default_rng(3).normal(size=(2, 6)), distorted_box("triangle")
+    ours, general = (fq.evaluate(darcy(mesh, drag, route=route), xi, 0) for route in ("auto", "general"))
+    assert ours == pytest.approx(general, rel=1e-7)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import ufl
 from adaptor_support import arguments, laplace, lognormal, route_of, solve, square
 from dolfinx import fem
 
@@ -147,3 +148,22 @@ def test_a_store_tells_every_change_apart():
 def test_senseless_input_is_refused(options, words):
     with pytest.raises(fq.InputError, match=words):
         solve(plate(**options))
+
+
+@pytest.mark.parametrize("route", ["batched", "general"])
+def test_the_mass_has_one_rule_in_the_system_and_in_the_history(route):
+    """Else a body at rest would drift, and the faster the shorter the steps."""
+
+    @fq.ufl_model(fq.h_hierarchy(fq.box_mesh([0], [1], [3]), 1), route=route, load_steps=50)
+    def resting(level):
+        (u, v), x = (ufl.TrialFunction(level.space), ufl.TestFunction(level.space)), level.x[0]
+        return fq.TransientProblem(
+            ufl.conditional(x > 0.4, 10.0, 1.0) * u * v * ufl.dx,
+            (1 + x**8) * u.dx(0) * v.dx(0) * ufl.dx,
+            None,
+            duration=1.0,
+            initial=1.0,
+            outputs=lambda uh: {"middle": fq.at(uh, (0.5,))},
+        )
+
+    assert fq.solve(resting)["middle"] == pytest.approx(1, abs=1e-10)

@@ -13,9 +13,9 @@ from fenicsuq.notes import remark
 from fenicsuq.report.cell_maps import CellMaps
 from fenicsuq.wrapper import Wrapper, random_batch
 
-_TOLERANCE = 0.04  # about one step of a colour scale
+_ERROR_OF_A_MAP = 0.04  # about one step of a colour scale
 _MOST_SAMPLES = 10_000  # a picture must not cost more than the indices
-_SHARE_OF_TIME = 1 / 3  # of what is left of max_seconds
+_SHARE_OF_TIME_LEFT = 1 / 3  # of what is left of max_seconds
 _TRIAL_DRAWS = 128  # for rough moments of the fields, which only scale them
 _VALUES_OF_A_BATCH = 2**19  # 4 MB
 _WEIGHT_OF_MOMENTS = 0.25
@@ -73,9 +73,9 @@ def with_maps(study: Study, plan: SensitivityPlan, canvas: Canvas) -> Sensitivit
     most = min(study.options.get("max_samples") or _MOST_SAMPLES, _MOST_SAMPLES)
     run = study.run(
         products,
-        _TOLERANCE,
+        _ERROR_OF_A_MAP,
         usual_points=POINTS,
-        share_of_time=_SHARE_OF_TIME,
+        share_of_time=_SHARE_OF_TIME_LEFT,
         skip_failures=True,
         max_samples=most,
     )

@@ -28,7 +28,7 @@ class SeparatedForms:
 
     def _form_terms(self, form: ufl.Form) -> dict[Hashable, ufl.Form]:
         integrals: dict[Hashable, list] = {}
-        for integral in form.integrals():
+        for integral in self._level.prepared(form).integrals():
             for key, fixed in self._terms(integral.integrand()):
                 integrals.setdefault(key, []).append(integral.reconstruct(fixed))
         return {key: ufl.Form(parts) for key, parts in integrals.items()}
