@@ -111,7 +111,7 @@ def compare(name, sizes):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=CASES)
-    parser.add_argument("--unknowns", type=int, nargs="+", default=[200, 1000, 3000, 10000])
+    parser.add_argument("--unknowns", type=int, nargs="+", default=[200, 1000, 10000])
     options = parser.parse_args()
     if options.only:
         compare(options.only, options.unknowns)
