@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -34,6 +35,7 @@ class LinearSolver:
             _Attempt(matrix, tried, _ROUGH_RESIDUAL if kind == "rough" else rtol)
             for tried, rtol in _attempts(matrix, options, self._must_be_definite)
         ]
+        self._prefix = self._attempts[0].ksp.getOptionsPrefix()  # Now, so that wrong options are refused.
 
     def solve(self, rhs: "Vec", solution: "Vec") -> None:
         for attempt in self._attempts:
@@ -54,8 +56,9 @@ class LinearSolver:
         """Those that PETSc has not read, after a solve."""
         from petsc4py import PETSc
 
-        prefix = self._attempts[0].ksp.getOptionsPrefix()
-        return [key for key in self._options or () if not PETSc.Options().used(prefix + key.lstrip("-"))]
+        return [
+            key for key in self._options or () if not PETSc.Options().used(self._prefix + key.lstrip("-"))
+        ]
 
     def null_vector(self) -> tuple[Array, Array] | None:
         """If the matrix is singular: the owned part of a vector that it takes to zero, and of any other.
@@ -104,7 +107,11 @@ class LinearSolver:
 class _Attempt:
     def __init__(self, matrix: "Mat", options: Mapping, rtol: float):
         self._matrix, self._options, self.rtol = matrix, options, rtol
-        self.ksp = _krylov_solver(matrix, options)
+
+    @cached_property
+    def ksp(self) -> "KSP":
+        """Made at first use, since PETSc complains at exit of the options of a solver that never ran."""
+        return _krylov_solver(self._matrix, self._options)
 
     def converges(self, rhs: "Vec", solution: "Vec") -> bool:
         from petsc4py import PETSc
@@ -113,7 +120,7 @@ class _Attempt:
             self.ksp.solve(rhs, solution)
         except PETSc.Error as error:
             # A solver that has raised is left in the middle of a solve, and would refuse later matrices.
-            self.ksp = _krylov_solver(self._matrix, self._options)
+            del self.ksp
             if error.ierr != _ERROR_IN_LIBRARY:
                 raise
             return False
@@ -130,7 +137,9 @@ def _attempts(matrix: "Mat", options: Options, must_be_definite: bool) -> Sequen
     # These pivot, as saddle points need, and work on several ranks, but they are slow on small systems.
     found = [package for package in _PACKAGES if PETSc.Sys.hasExternalPackage(package)]
     pivoting = [plain | {"pc_factor_mat_solver_type": package} for package in found[:1]]
-    if "mumps" not in found:
+    if "mumps" in found:  # Rounding alone decides whether a singular matrix gives it an exactly zero pivot.
+        pivoting.append(pivoting[0] | {"mat_mumps_icntl_24": 1})
+    else:
         pivoting.append(plain | {"pc_type": "python", "pc_python_type": f"{__package__}.superlu.SuperLU"})
     if must_be_definite:  # Cholesky's factors tell the signs of the eigenvalues, by Sylvester's law.
         mumps = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}

@@ -29,6 +29,7 @@ _SLIGHT_FRICTION = 0.03
 """A sine of about two degrees. A cell with more points than pressures that the velocity can feel gains
 strength from the others, which grow to c / tan(phi). Below this the damping is scaled to let them."""
 
+_STEEP_FRICTION = 0.99  # Beyond this sine the steps are as ill-conditioned, and the stress lags likewise.
 _NO_FRICTION = 2e-6  # Below this sine the compliance would be lost to rounding.
 
 
@@ -110,7 +111,7 @@ class _PointStep(Material):
             "margin_loss": _loss(inverse @ margin_step),
             "flow_loss": _loss(relative),
             "gap": np.sum(margin * flow),
-            "lag": is_slight * abs(lag),
+            "lag": (is_slight | (sine > _STEEP_FRICTION)) * abs(lag),
             "dissipation": strength * sum(np.trace(matrix) for matrix in flow),
             "work": np.sum(flow * gain),
             "work_step": np.sum(flow_step * gain),
