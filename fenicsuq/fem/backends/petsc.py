@@ -136,7 +136,7 @@ def _attempts(matrix: "Mat", options: Options, must_be_definite: bool) -> Sequen
     plain = {"ksp_type": "preonly", "pc_type": "lu"}
     # These pivot, as saddle points need, and work on several ranks, but they are slow on small systems.
     found = [package for package in _PACKAGES if PETSc.Sys.hasExternalPackage(package)]
-    pivoting = [plain | {"pc_factor_mat_solver_type": package} for package in found[:1]]
+    pivoting: list[dict] = [plain | {"pc_factor_mat_solver_type": package} for package in found[:1]]
     if "mumps" in found:  # Rounding alone decides whether a singular matrix gives it an exactly zero pivot.
         pivoting.append(pivoting[0] | {"mat_mumps_icntl_24": 1})
     else:
