@@ -45,7 +45,9 @@ class Variances:
         )
         self.kurtosis: Array = np.maximum(np.max(pools, axis=0), 3)
         """(outputs,)"""
-        excess = np.maximum(np.maximum(kurtosis, is_difference * self.kurtosis) - 3, 0)
+        # The one summand of a single-level method is the output itself, which the coarsest level shows too.
+        is_single = np.array([term.is_plain and any(term.finest) for term in terms])[:, None]
+        excess = np.maximum(np.maximum(kurtosis, (is_difference | is_single) * self.kurtosis) - 3, 0)
 
         if not np.isfinite(own).all():
             self.of_sample, self.of_mean, self.uncertainty = own, seen, np.zeros_like(seen)
@@ -54,6 +56,9 @@ class Variances:
         layers = _layers(tuple((position, rows[term]) for position, term in places.items()))
         freedom = 2 * (counts - 1) / (2 + excess)
         unseen = _unseen(own, freedom, jumps**2 / counts, layers, are_summed)
+        if is_single.any() and (coarsest := places.get(min(places, default=()))):
+            predicted = _trust(freedom) * (own[rows[coarsest]] - own)
+            unseen = np.maximum(unseen, is_single * predicted)
         self.of_sample = own + unseen
         # QMC gains as much on what the samples miss as on what they show, except on tails and jumps.
         gain = np.divide(seen * counts, own, out=np.ones_like(own), where=own > 0)
@@ -81,6 +86,11 @@ class Variances:
         """The relative variance of `of_mean`: at most that of one degree of freedom."""
 
 
+def _trust(freedom: Array) -> Array:
+    """The weight of a predicted variance, beside one with so many degrees of freedom."""
+    return tuning.LEAST_WARMUP / (tuning.LEAST_WARMUP + freedom)
+
+
 def _unseen(
     own: Array, freedom: Array, one_jump: Array, layers: list[tuple[np.ndarray, ...]], is_tested: bool
 ) -> Array:
@@ -93,7 +103,7 @@ def _unseen(
     """
     jumps, extra = one_jump.copy(), np.zeros_like(own)
     known = np.vstack([own + jumps, np.full_like(own[:1], np.inf)])
-    trust = tuning.LEAST_WARMUP / (tuning.LEAST_WARMUP + freedom)
+    trust = _trust(freedom)
     with np.errstate(divide="ignore", invalid="ignore"):
         for rows, below, first, second, both in layers:
             jumps[rows] = 1 / (1 / one_jump[rows] + 2 / known[below].min(axis=1))
