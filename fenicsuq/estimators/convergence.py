@@ -18,7 +18,8 @@ _STOPS = {
 
 
 def is_converged(run: Run, target: Assessment) -> bool:
-    if _is_discredited(run):
+    # A round that was cut short may have too few samples to show its own error.
+    if _is_discredited(run) or run.stop not in (None, "max_samples"):
         return False
     if not run.settings.has_tolerance:
         return run.stop is None

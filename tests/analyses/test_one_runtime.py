@@ -54,15 +54,16 @@ def test_a_time_limit_that_is_not_reached_changes_no_digit(name):
 
 
 @pytest.mark.parametrize("name", ["probability", "sensitivity"])
-def test_jobs_with_no_time_at_all_still_end_with_the_answer(name, tmp_path):
+def test_jobs_with_no_time_at_all_end_with_the_answer_of_one_long_job(name, tmp_path):
     model, store = fq.FunctionModel(lambda index, xi: xi[:, 0] + 0.1 * xi[:, 1], 2), tmp_path / "run.db"
     first = ANALYSES[name](model, store=store, max_seconds=1e-9)
     assert "pilot is not finished" in first.message and "pilot is not finished" in fq.load(store).message
     for _ in range(500):
         if (result := ANALYSES[name](model, store=store, max_seconds=1e-9)).converged:
             break
-    exact = {"probability": ndtr(-3 / 1.01**0.5), "sensitivity": np.array([1, 0.01]) / 1.01}[name]
-    assert result.converged and np.all(abs(result.value - exact) < 3.5 * result.error)
+    whole = ANALYSES[name](model)
+    assert result.converged and result.cost == whole.cost
+    assert result.value == pytest.approx(whole.value, rel=1e-9)
 
 
 def test_a_stopped_pilot_solves_nothing_twice_and_ends_as_if_undisturbed(tmp_path):
